@@ -1,0 +1,173 @@
+"""`jssm.loglik`, with the score as its derivative, and the likelihoods that follow from it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jssm.kalman.filtering import Collapsed, filter_data
+from jssm.kalman.forward import Forward
+from jssm.kalman.initial import with_fixed_start
+from jssm.kalman.planning import Plan
+from jssm.kalman.routes import Answer, Outcome, settle_plan, solve
+from jssm.kalman.scoring import ScoreTask
+from jssm.system.data import Data, prepare
+from jssm.system.statespace import StateSpace, unchecked
+
+_GRADIENTS = ("score", "autodiff")
+_KINDS = ("diffuse", "profile", "marginal")
+
+
+def _totals_task(forward: Forward) -> Answer:
+    return Answer(forward.totals)
+
+
+def _totals(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outcome:
+    return solve(Partial(_totals_task), ssm, data, plan, method)
+
+
+def _diffuse_loglik(
+    ssm: StateSpace, data: Data, plan: Plan | None, method: str | Collapsed, gradient: str
+) -> Float[Array, ""]:
+    if isinstance(method, Collapsed):
+        return filter_data(ssm, data, plan, method).loglik
+    plan = settle_plan(ssm, data, plan, method)
+    if gradient == "autodiff":
+        return _totals(ssm, data, plan, method).loglik
+
+    @jax.custom_jvp
+    def value(ssm: StateSpace, data: Data) -> Array:
+        return _totals(ssm, data, plan, method).loglik
+
+    def value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        # The tangent is linear in the input tangents, so JAX transposes it for reverse mode, and
+        # differentiates the score itself for Hessians.
+        moved = vars(tangents[0]) | {"y": tangents[1].values}
+        moved = {name: t for name, t in moved.items() if not isinstance(t, SymbolicZero)}
+        outcome = solve(ScoreTask(tuple(moved)), primals[0], primals[1], plan, method)
+        terms = [jnp.sum(outcome.value[name] * tangent) for name, tangent in moved.items()]
+        return outcome.loglik, sum(terms, jnp.zeros_like(outcome.loglik))
+
+    value.defjvp(value_jvp, symbolic_zeros=True)
+    return value(ssm, data)
+
+
+def _design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) -> Float[Array, ""]:
+    """Half the log determinant of X'X, where X is the loading of the observations on delta.
+
+    It is read off the likelihood of zero data under unit observation noise and no other.
+    """
+    dtype = data.values.dtype
+    kept = {name: getattr(ssm, name) for name in ("design", "transition", "diffuse")}
+    bare = {name: np.zeros(value.shape, dtype) for name, value in vars(ssm).items()} | kept
+    bare["obs_cov"] = np.eye(data.values.shape[1], dtype=dtype)
+    zeros = data._replace(values=jnp.zeros_like(data.values))
+    constant = data.observed.sum().astype(dtype) * math.log(2 * math.pi) / 2
+    return -_diffuse_loglik(unchecked(ssm, **bare), zeros, plan, "auto", gradient) - constant
+
+
+def _check_choice(name: str, found: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(found, str) or found not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; found {found!r}.")
+
+
+def loglik(
+    ssm: StateSpace,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: str | Collapsed = "auto",
+    gradient: str = "score",
+    kind: str = "diffuse",
+) -> Float[Array, ""]:
+    """The exact diffuse log-likelihood: the limit of `log L + (q / 2) log kappa`.
+
+    Here q is the number of diffuse directions that the data identify. Every observed scalar counts
+    `-log(2 pi) / 2`, unless it is predicted with zero variance. It is then skipped if the
+    prediction is right, and otherwise the result is minus infinity.
+
+    Args:
+        ssm: The system.
+        y: Observations, (n,) or (n, p). NaN is missing.
+        plan: The rank pattern from `jssm.plan`. It makes the filter faster where `design`,
+            `transition` or y is traced, and is made for you where they are not.
+        method: The route. "auto" takes "exact" where that is accurate, and "augmented" where it is
+            not. The others are "multivariate", "square_root" and `jssm.Collapsed()`. The exact
+            route carries P-infinity as a factor, so "partial_square_root" names it too.
+        gradient: "score" takes derivatives from the smoother, "autodiff" through the filter's scan.
+        kind: "diffuse"; "profile", with the diffuse vector fixed at its estimate; or "marginal"
+            (Francke, Koopman and de Vos 2010), the diffuse one plus half the log determinant of
+            X'X, which does not depend on how the diffuse vector is parametrised.
+
+    Raises:
+        ValueError: If the system, y or the plan is invalid.
+        FloatingPointError: If rounding would spoil the result. Under tracing either gives NaN.
+
+    Example:
+        >>> level = jssm.StateSpace(design=[[1]], obs_cov=[[1]], transition=[[1]], state_cov=[[1]])
+        >>> round(float(jssm.loglik(level, [1.0, 2.0, 4.0])), 8)
+        -4.98403637
+    """
+    _check_choice("gradient", gradient, _GRADIENTS)
+    _check_choice("kind", kind, _KINDS)
+    ssm, data = prepare(ssm, y)
+    if kind == "profile":
+        fixed, estimate = with_fixed_start(ssm, data)
+        value = _diffuse_loglik(fixed, data, None, method, gradient)
+        return jnp.where(jnp.isneginf(estimate.loglik), estimate.loglik, value)
+    value = _diffuse_loglik(ssm, data, plan, method, gradient)
+    return value + _design_term(ssm, data, plan, gradient) if kind == "marginal" else value
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Concentrated:
+    """The output of `jssm.concentrated_loglik`.
+
+    Attributes:
+        loglik: The log-likelihood at the best scale.
+        scale: That scale: the factor on `obs_cov`, `state_cov`, `cross_cov` and `initial_cov`.
+    """
+
+    loglik: Float[Array, ""]
+    scale: Float[Array, ""]
+
+
+def concentrated_loglik(
+    ssm: StateSpace,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: str = "auto",
+    kind: str = "diffuse",
+) -> Concentrated:
+    """The log-likelihood with a factor common to all covariances maximised out.
+
+    The scale is the sum of squared standardised innovations over the number of observed scalars,
+    less the number of identified diffuse directions unless `kind` is "profile". With no scalar to
+    spare both results are NaN. The arguments are those of `jssm.loglik`.
+
+    Example:
+        >>> mean = jssm.StateSpace(design=[[1]], obs_cov=[[1]], transition=[[1]], state_cov=[[0]])
+        >>> round(float(jssm.concentrated_loglik(mean, [1.0, 3.0, 5.0]).scale), 9)
+        4.0
+    """
+    _check_choice("kind", kind, _KINDS)
+    ssm, data = prepare(ssm, y)
+    if kind == "profile":
+        ssm, plan = with_fixed_start(ssm, data)[0], None
+    outcome = _totals(ssm, data, plan, method)
+    totals = outcome.value
+    spare = (totals.count - totals.rank).astype(totals.squares.dtype)
+    scale = totals.squares / jnp.where(spare > 0, spare, jnp.nan)
+    value = totals._replace(logdet=totals.logdet + spare * jnp.log(scale), squares=spare).loglik
+    if kind == "marginal":
+        value = value + _design_term(ssm, data, plan, "score")
+    impossible = jnp.isneginf(outcome.loglik)
+    return Concentrated(loglik=jnp.where(impossible, outcome.loglik, value), scale=scale)

@@ -1,0 +1,159 @@
+"""The static rank pattern of F-infinity, and the runs of steps that follow from it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jssm.kalman.diffuse import absorb
+from jssm.kalman.timeline import Run
+from jssm.system.data import Data, prepare
+from jssm.system.linalg import clean_product, is_traced
+from jssm.system.statespace import StateSpace
+
+# Each run is a loop to compile. Within the diffuse phase only the longest stretches without a
+# diffuse step get a run of their own, which bounds the program's size for any pattern of gaps.
+_MOST_QUIET_RUNS = 2
+_SHORTEST_QUIET_RUN = 32
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The rank pattern of a system on a pattern of gaps. Make one with `jssm.plan`.
+
+    A plan is hashable and has no leaves, so it passes through `jit` and `vmap` as a constant.
+
+    Attributes:
+        diffuse_rank: The rank of F-infinity at each step, (n,).
+    """
+
+    diffuse_rank: np.ndarray
+    _observed: np.ndarray
+    _state_shape: tuple[int, ...]
+    _runs: tuple[Run, ...]
+    _interleaved: bool  # some observation reveals nothing while P-infinity is not zero
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        patterns = self.diffuse_rank.tobytes(), self._observed.tobytes()
+        return *patterns, self._state_shape, self._runs, self._interleaved
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Plan(steps={len(self.diffuse_rank)}, identified={self.diffuse_rank.sum()})"
+
+
+def plan(ssm: StateSpace, y: Any) -> Plan:
+    """Work out, once, at which steps F-infinity is nonzero.
+
+    The pattern depends on `design`, `transition`, `diffuse` and the gaps in y, which must be
+    concrete here. The plan then serves any variances and any y with the same gaps. Pass it as
+    `plan=` where those are traced; the steps after the diffuse phase then cost what an ordinary
+    filter costs.
+
+    Example:
+        >>> trend = jssm.StateSpace(
+        ...     design=[[1, 0]], obs_cov=[[1]], transition=[[1, 1], [0, 1]], state_cov=np.eye(2)
+        ... )
+        >>> jssm.plan(trend, [1.0, np.nan, 3.0, 4.0]).diffuse_rank.tolist()
+        [1, 0, 1, 0]
+    """
+    made = try_plan(*prepare(ssm, y))
+    if made is None:
+        raise TypeError(
+            "jssm.plan needs concrete design, transition, diffuse and y, but one is traced. Call "
+            "it outside jit, vmap and grad, and pass the result in as plan=."
+        )
+    return made
+
+
+def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
+    """The plan, or None where what it depends on is traced."""
+    if is_traced(ssm.design, ssm.transition, ssm.diffuse, data.observed):
+        return None
+    observed = np.array(data.observed)
+    rank, carries, interleaved = (
+        np.zeros(len(observed), np.int32),
+        np.zeros_like(observed[:, 0]),
+        False,
+    )
+    if ssm.diffuse.size:
+        with jax.core.eval_context():  # Concrete also when the caller is being traced.
+            found = _pattern(ssm.design, ssm.transition, ssm.diffuse, observed)
+            rank, carries, interleaved = (np.asarray(part) for part in found)  # type: ignore[assignment]
+    rank.flags.writeable = False
+    runs = _split_into_runs(rank, carries, observed.all(axis=1))
+    return Plan(rank, observed, ssm.diffuse.shape, runs, bool(interleaved))
+
+
+def unplanned(ssm: StateSpace, n: int) -> tuple[Run, ...]:
+    """One run whose step selects its branch as data, and so suits any pattern."""
+    diffuse = ssm.diffuse.shape[1] > 0
+    return (Run(0, n, absorbs=diffuse, carries=diffuse, gaps=True),)
+
+
+def check_plan(plan: Plan, ssm: StateSpace, data: Data) -> None:
+    """Raise where the sizes alone show that a plan was made for something else."""
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan must come from jssm.plan; found {type(plan).__name__}.")
+    if (plan._observed.shape, plan._state_shape) != (data.observed.shape, ssm.diffuse.shape):
+        raise ValueError(
+            f"plan was made for y of shape {plan._observed.shape} and diffuse of shape "
+            f"{plan._state_shape}; found {data.observed.shape} and {ssm.diffuse.shape}. "
+            "Make a new one with jssm.plan(ssm, y)."
+        )
+
+
+@jax.jit
+def _pattern(
+    Z: Float[Array, "*n p m"],
+    T: Float[Array, "*n m m"],
+    A: Float[Array, "m q"],
+    observed: Bool[Array, "n p"],
+) -> tuple[Array, Array, Array]:
+    """The rank at each step, whether B is nonzero before it, and whether any row bypassed B."""
+    n = len(observed)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, B, rank, bypassed = carry
+        seen = absorb(B, Z[t] if Z.ndim == 3 else Z, observed[t])
+        B = clean_product(T[t] if T.ndim == 3 else T, seen.B)
+        return t + 1, B, rank.at[t].set(seen.rank), bypassed | seen.bypassed
+
+    start = jnp.zeros((), jnp.int32), A, jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
+    with jax.default_matmul_precision("highest"):
+        end, _, rank, bypassed = lax.while_loop(
+            lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
+        )
+    return rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed
+
+
+def _split_into_runs(
+    rank: np.ndarray, carries: np.ndarray, complete: np.ndarray
+) -> tuple[Run, ...]:
+    steps = np.flatnonzero(rank)
+    cuts = {0, len(rank)}
+    if len(steps):
+        quiet = sorted(
+            zip(np.append(0, steps[:-1] + 1), steps, strict=True), key=lambda s: s[0] - s[1]
+        )
+        for start, stop in quiet[:_MOST_QUIET_RUNS]:
+            if stop - start >= _SHORTEST_QUIET_RUN:
+                cuts |= {int(start), int(stop)}
+        cuts.add(int(steps[-1]) + 1)
+    edges = sorted(cuts)
+    return tuple(
+        Run(a, b, bool(rank[a:b].any()), bool(carries[a]), not complete[a:b].all())
+        for a, b in zip(edges, edges[1:], strict=False)
+    )

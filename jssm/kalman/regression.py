@@ -1,0 +1,110 @@
+"""Least squares for the diffuse vector, from the augmented filter's standardised innovations.
+
+The rows are `[v | V]`, and `v + V delta` is standard normal. Each column is scaled by the magnitude
+of the terms that made it, so a singular value counts as zero only when it is rounding. A singular
+value decomposition then gives a constant change of basis in which the problem is well conditioned,
+and everything that needs a derivative happens in that basis.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from jssm.system.linalg import epsilon, orthogonalise, triangular_factor
+
+
+class Regression(NamedTuple):
+    """`delta = mean + spread N(0, I)`, plus anything along the columns of `null`."""
+
+    mean: Float[Array, " q"]
+    spread: Float[Array, "q q"]
+    null: Float[Array, "q q"]  # orthonormal columns, padded with zeros
+    null_size: Float[Array, "q q"]  # the scale of the rounding in each entry of null
+    logdet: Float[Array, ""]  # of the nonzero eigenvalues of S = V'V
+    squares: Float[Array, ""]  # the residual sum of squares
+    rank: Int[Array, ""]
+
+    @property
+    def columns(self) -> Float[Array, "1+q 1+q"]:
+        """Turns `[a | A]` into the mean given the data, beside a factor of what delta adds."""
+        top = jnp.eye(1, 1 + len(self.mean), dtype=self.mean.dtype)
+        return jnp.vstack([top, jnp.column_stack([self.mean, self.spread])])
+
+
+def regress(
+    rows: Float[Array, "k 1+q"],
+    size: Float[Array, " q"],
+    remainder: Float[Array, "1+q 1+q"] | None = None,
+) -> Regression:
+    """Solve for delta. `remainder` adds to `rows' rows`; it is zero but has second derivatives."""
+    v, V = rows[:, 0], rows[:, 1:]
+    q = V.shape[1]
+    if remainder is None:
+        remainder = jnp.zeros((1 + q, 1 + q), rows.dtype)
+    b, S = remainder[1:, 0], remainder[1:, 1:]
+
+    size = jnp.where(size > 0, size, 1)
+    scaled = jnp.pad(lax.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
+    directions, strength, _ = jnp.linalg.svd(triangular_factor(scaled.T))
+    kept = strength > epsilon(rows, 4 / 5)
+    strength = jnp.where(kept, strength, 1)
+    basis = jnp.where(kept[None], directions / strength[None], 0) / size[:, None]
+
+    X = V @ basis
+    root = jnp.linalg.cholesky(X.T @ X + basis.T @ S @ basis + jnp.diag(~kept).astype(X.dtype))
+    spread = solve_triangular(root, basis.T, lower=True).T
+    X = solve_triangular(root, X.T, lower=True).T
+    mean = jnp.zeros(q, rows.dtype)
+    for _ in range(2):  # The second round removes the rounding of the first.
+        mean = mean - spread @ (X.T @ (v + V @ mean) + spread.T @ (b + S @ mean))
+    residual = v + V @ mean
+    squares = residual @ residual + remainder[0, 0] + mean @ (2 * b + S @ mean)
+
+    # Rounding leaks into the null directions in proportion to the weakest direction that is kept.
+    leak = jnp.minimum(64 * epsilon(rows) / strength.min(), epsilon(rows, 1 / 4))
+    involved = jnp.linalg.norm(jnp.where(kept[None], 0, directions), axis=1) > leak
+    null = jnp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
+    moved = V @ null
+    null = null - spread @ (X.T @ (moved - lax.stop_gradient(moved)) + spread.T @ S @ null)
+    unit, J, lengths = orthogonalise(null.T, jnp.zeros_like(size), ~kept)
+    lengths = jnp.where(kept, 1, lengths)
+    stretch = jnp.where(kept, 0, (jnp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
+    null_size = jnp.outer(jnp.where(involved, leak / size, 0), lax.stop_gradient(stretch))
+
+    logdet = 2 * jnp.log(jnp.stack([jnp.diagonal(root), strength, size, lengths])).sum()
+    # The limit of kappa -> infinity is the solution of least norm.
+    mean, spread = (part - unit.T @ (unit @ part) for part in (mean, spread))
+    return Regression(mean, spread, unit.T, null_size, logdet, squares, kept.sum(dtype=jnp.int32))
+
+
+def unidentified_part(
+    rows: Float[Array, "k m"], loading: Float[Array, "m q"], fit: Regression
+) -> Float[Array, "k q"]:
+    """`rows @ loading @ null`, with exact zeros for the rows that are identified."""
+    product = rows @ loading @ fit.null
+    rounding = jnp.abs(rows) @ jnp.abs(loading) @ fit.null_size
+    return jnp.where(jnp.abs(product) > rounding, product, 0)
+
+
+def accumulate(
+    rows: Float[Array, "n p 1+q"],
+) -> tuple[Float[Array, "n 1+q 1+q"], Float[Array, "n 1+q 1+q"]]:
+    """For each t, a triangle and a remainder that stand for all the rows up to t.
+
+    The rotation is held constant, as a triangle of low rank has no derivative. What it then leaves
+    below the triangle is zero, and goes into the remainder for the sake of second derivatives.
+    """
+    c = rows.shape[-1]
+
+    def add(carry: tuple[Array, Array], new: Array) -> tuple[tuple[Array, Array], ...]:
+        stacked = jnp.vstack([carry[0], new])
+        turned = jnp.linalg.qr(lax.stop_gradient(stacked), mode="complete")[0].T @ stacked
+        below = turned[c:] - lax.stop_gradient(turned[c:])
+        carry = turned[:c], carry[1] + below.T @ below
+        return carry, carry
+
+    zero = jnp.zeros((c, c), rows.dtype)
+    return lax.scan(add, (zero, zero), rows)[1]

@@ -1,0 +1,97 @@
+"""The square-root step, P = U U', and the smoother that goes back through its rotations.
+
+Write the finite error of the state as `U xi` and the noise as `G zeta`, with `(xi, zeta)` standard
+normal. A step rotates those coordinates into the standardised innovations, the next `xi`, and a
+remainder that no later observation sees. Smoothing undoes the rotation. Neither direction inverts
+or subtracts a covariance, so covariances stay positive semidefinite in any precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.step import Belief, Conditioned, Record, noise_size
+from jssm.kalman.timeline import Slice
+from jssm.kalman.univariate import condition_moments, moments
+from jssm.system.linalg import gram, orthogonalise, with_derivative
+
+
+class Rotation(NamedTuple):
+    """How the w coordinates `(xi, zeta)` of one step were turned."""
+
+    seen: Float[Array, "p w"]  # orthonormal rows: the standardised innovations
+    turn: Float[Array, "w w"]  # its first m columns give the next xi
+    error: Float[Array, "p w"]  # the finite part of the innovations
+
+
+class Coordinates(NamedTuple):
+    """A Gaussian as a mean with columns and a factor of its covariance."""
+
+    mean: Float[Array, "k c"]
+    factor: Float[Array, "k w"]
+
+
+def compress(wide: Float[Array, "m w"]) -> tuple[Float[Array, "m m"], Float[Array, "w w"]]:
+    """A triangular U and an orthogonal `turn` with `wide @ turn = [U, 0]`."""
+    turn, upper = jnp.linalg.qr(wide.T, mode="complete")
+    return upper[: len(wide)].T, turn
+
+
+def condition(
+    belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
+) -> Conditioned:
+    """The covariance part of a step, as an array algorithm."""
+    p, m = now.Z.shape
+    J0, K0 = jnp.eye(p, dtype=now.Z.dtype), jnp.zeros((m, p), now.Z.dtype)
+    if seen is not None:
+        J0, K0 = seen.J, now.T @ (belief.B @ seen.gain)
+
+    Z, T, R, J0_value, K0_value = lax.stop_gradient((now.Z, now.T, now.R, J0, K0))
+    error = jnp.hstack([Z @ belief.U, now.G[:p]])
+    state = jnp.hstack([T @ belief.U, R @ now.G[p:]]) - K0_value @ error
+    size = jnp.abs(J0_value) @ noise_size(belief, now)
+    basis, J, sd = orthogonalise(J0_value @ error, jnp.where(now.noisy, 0, size), ordinary)
+    overlap = state @ basis.T
+    U, turn = compress(state - overlap @ basis)
+    gain = (overlap / jnp.where(sd > 0, sd, 1)[None]) @ J
+
+    # Under this gain the error and the innovations are already independent, so the covariance
+    # update below changes no value. It is there to carry the derivatives.
+    J1, K1 = J @ J0, K0 + gain @ J0
+    values = gram(U), jnp.zeros_like(K0_value), jnp.diag(sd**2)
+    joint = with_derivative(values, moments(belief.P, now, K1, J1))
+    out = condition_moments(joint, sd > 0, jnp.zeros_like(size), now.noisy)
+    loss = jnp.abs(J) @ size / sd
+    return Conditioned(
+        out.P, K1 + out.K @ J1, out.J @ J1, out.f, loss, U, Rotation(basis, turn, error)
+    )
+
+
+def unturn(later: Coordinates, turn: Float[Array, "w w"], m: int) -> Coordinates:
+    """The coordinates before `compress`, given the m after it. The rest are still N(0, I)."""
+    kept = turn[:, :m]
+    return Coordinates(kept @ later.mean[:m], jnp.hstack([kept @ later.factor[:m], turn[:, m:]]))
+
+
+def coordinates_step(later: Coordinates, record: Record) -> tuple[Coordinates, Coordinates]:
+    """From `(xi, delta)` at t+1 to `(xi, delta)` and `zeta` at t, all given the data.
+
+    The two factors share their columns, so together they give the joint covariance.
+    """
+    m, (seen, turn, error) = len(record.K), record.rotation
+    mean, factor = unturn(later, turn, m)
+    whitened = jnp.sqrt(record.weight)[:, None] * (record.J @ record.v)
+    mean = mean + seen.T @ (whitened - seen @ mean)
+    factor = factor - seen.T @ (seen @ factor)
+
+    delta = later.mean[m:]
+    delta_factor = jnp.pad(later.factor[m:], ((0, 0), (0, len(turn) - m)))
+    if record.revealed is not None:
+        gain, W = record.revealed.gain, record.revealed.W
+        delta = gain @ (record.v - error @ mean) + W @ delta
+        delta_factor = W @ delta_factor - gain @ (error @ factor)
+    state = Coordinates(jnp.vstack([mean[:m], delta]), jnp.vstack([factor[:m], delta_factor]))
+    return state, Coordinates(mean[m:], factor[m:])

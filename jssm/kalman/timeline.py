@@ -1,0 +1,97 @@
+"""The system and the data as one step sees them, and the scan that feeds them to a step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jssm.system.checks import joint_noise_cov, smallest_correlation_eigenvalue
+from jssm.system.data import Data
+from jssm.system.linalg import epsilon, psd_factor, symmetric
+from jssm.system.statespace import StateSpace
+
+
+class Run(NamedTuple):
+    """A stretch of steps that share a step function. It is static."""
+
+    start: int
+    stop: int
+    absorbs: bool  # F-infinity may be nonzero
+    carries: bool  # P-infinity may be nonzero
+    gaps: bool  # some observation may be missing
+
+
+class Slice(NamedTuple):
+    """One time step. In a timeline, the fields that vary have a leading time axis."""
+
+    Z: Float[Array, "p m"]
+    H: Float[Array, "p p"]
+    T: Float[Array, "m m"]
+    Q: Float[Array, "r r"]
+    R: Float[Array, "m r"]
+    S: Float[Array, "r p"]
+    RQR: Float[Array, "m m"]
+    RS: Float[Array, "m p"]
+    G: Float[Array, "p+r p+r"]  # (eps, eta) = G zeta with zeta ~ N(0, I); carries no derivative
+    d: Float[Array, " p"]
+    c: Float[Array, " m"]
+    y: Float[Array, " p"]
+    observed: Bool[Array, " p"]
+    noisy: Bool[Array, ""]  # H is nonsingular, so F cannot be
+
+
+_AXES = dict.fromkeys(Slice._fields, 2) | {"d": 1, "c": 1, "y": 1, "observed": 1, "noisy": 0}
+
+
+def make_timeline(ssm: StateSpace, data: Data) -> Slice:
+    """Everything that the steps read. The compiler drops what a route does not use."""
+    H, Q, R, S = symmetric(ssm.obs_cov), symmetric(ssm.state_cov), ssm.selection, ssm.cross_cov
+    return Slice(
+        Z=ssm.design,
+        H=H,
+        T=ssm.transition,
+        Q=Q,
+        R=R,
+        S=S,
+        RQR=R @ Q @ R.mT,
+        RS=R @ S,
+        G=psd_factor(lax.stop_gradient(joint_noise_cov(H, Q, S))),
+        d=ssm.obs_intercept,
+        c=ssm.state_intercept,
+        y=data.values,
+        observed=data.observed,
+        noisy=smallest_correlation_eigenvalue(lax.stop_gradient(H)) > epsilon(H, 3 / 4),
+    )
+
+
+def _varying(timeline: Slice) -> dict[str, Array]:
+    """The fields that have a time axis."""
+    return {name: v for name, v in timeline._asdict().items() if v.ndim > _AXES[name]}
+
+
+def map_steps(function: Callable[[Slice, Any], Any], timeline: Slice, extra: Any) -> Any:
+    """`function(slice, extra[t])` for all steps at once."""
+    return jax.vmap(lambda row, x: function(timeline._replace(**row), x))(_varying(timeline), extra)
+
+
+def scan_run(
+    step: Callable[[Any, Slice, Any], tuple[Any, Any]],
+    carry: Any,
+    timeline: Slice,
+    run: Run,
+    extra: Any = None,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """Scan `step(carry, slice, extra[t])` over one run."""
+
+    def body(carry: Any, row: tuple[dict[str, Array], Any]) -> tuple[Any, Any]:
+        now = timeline._replace(**row[0])
+        if not run.gaps:
+            now = now._replace(observed=jnp.ones_like(now.observed))
+        return step(carry, now, row[1])
+
+    rows = {name: value[run.start : run.stop] for name, value in _varying(timeline).items()}
+    return lax.scan(body, carry, (rows, extra), reverse=reverse)

@@ -1,0 +1,1 @@
+"""The state-space system, its checks and its stationary start."""

@@ -1,0 +1,124 @@
+"""What makes a system valid: errors for concrete values, and the same tests as a traced flag."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jssm.system.linalg import epsilon, is_traced
+
+AXES = {
+    "design": "pm",
+    "obs_cov": "pp",
+    "transition": "mm",
+    "state_cov": "rr",
+    "selection": "mr",
+    "cross_cov": "rp",
+    "obs_intercept": "p",
+    "state_intercept": "m",
+    "initial_mean": "m",
+    "initial_cov": "mm",
+    "diffuse": "mq",
+}
+START = ("initial_mean", "initial_cov", "diffuse")
+_MEANING = {"p": "series", "m": "states", "r": "state disturbances", "q": "diffuse directions"}
+_COVARIANCE = "must be a covariance: symmetric and positive semidefinite"
+
+
+def varies(name: str, value: Any) -> bool:
+    """Whether a field has a time axis."""
+    return bool(value.ndim > len(AXES[name]))
+
+
+def check_shapes(fields: Mapping[str, Any]) -> dict[str, int]:
+    """The sizes p, m, r, q and n that the given fields agree on. Raises where they do not."""
+    sizes: dict[str, int] = {}
+    source: dict[str, str] = {}
+    for name in sorted(fields, key=lambda name: name != "transition"):
+        shape, axes = fields[name].shape, AXES[name]
+        layout = ", ".join(axes) + "," * (len(axes) == 1)
+        if len(shape) == len(axes) + 1 and name not in START:
+            axes = "n" + axes
+        if len(shape) != len(axes):
+            in_time = "" if name in START else f", or (n, {layout.rstrip(',')}) to vary in time"
+            raise ValueError(
+                f"{name} has shape {shape}; it must be ({layout}){in_time}. "
+                "For a batch of systems use jax.vmap."
+            )
+        for axis, size in zip(axes, shape, strict=True):
+            meaning = _MEANING.get(axis, "time steps")
+            if size == 0 and axis in "pm":
+                raise ValueError(f"{name} has shape {shape}; the system needs some {meaning}.")
+            source.setdefault(axis, name)
+            if sizes.setdefault(axis, size) != size:
+                raise ValueError(
+                    f"{name} has shape {shape}, read as ({', '.join(axes)}), but {source[axis]} "
+                    f"sets the number of {meaning} to {axis} = {sizes[axis]}."
+                )
+    return sizes
+
+
+def joint_noise_cov(H: Any, Q: Any, S: Any, xp: Any = jnp) -> Float[Array, "... k k"]:
+    """The covariance of (eps, eta), with a time axis if any block has one."""
+    time = np.broadcast_shapes(H.shape[:-2], Q.shape[:-2], S.shape[:-2])
+    H, Q, S = (xp.broadcast_to(block, time + block.shape[-2:]) for block in (H, Q, S))
+    return xp.block([[H, S.mT], [S, Q]])
+
+
+def smallest_correlation_eigenvalue(cov: Any, xp: Any = jnp) -> Float[Array, "..."]:
+    """Zero for a singular covariance, negative for an invalid one, whatever the units."""
+    sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+    sd = xp.where(sd > 0, sd, 1)
+    correlation = cov / sd[..., None] / sd[..., None, :]
+    if cov.shape[-1] == 1:
+        return correlation[..., 0, 0]
+    return xp.linalg.eigvalsh(correlation)[..., 0]
+
+
+def _is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
+    if cov.shape[-1] == 0:
+        return xp.ones(cov.shape[:-2], bool)
+    sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+    bound = sd[..., None] * sd[..., None, :]
+    entries = (xp.abs(cov - cov.mT) <= epsilon(cov, 1 / 2) * bound) & (xp.abs(cov) / 2 <= bound)
+    definite = smallest_correlation_eigenvalue(cov, xp) >= -epsilon(cov, 2 / 3)
+    return entries.all((-2, -1)) & definite
+
+
+def _conditions(fields: Mapping[str, Any], xp: Any) -> Iterator[tuple[str, str, Any]]:
+    """Each requirement as (field, wording, where it holds), for the fields at hand."""
+    for name, value in fields.items():
+        yield name, "must be finite", xp.isfinite(value)
+    for name in ("obs_cov", "state_cov"):
+        if name in fields:
+            yield name, _COVARIANCE, _is_covariance(fields[name], xp)
+    if "initial_cov" in fields:
+        # Lyapunov solvers leave rounding of either sign where the true variance is zero.
+        P = fields["initial_cov"]
+        slack = len(P) * epsilon(P) * xp.max(P) * xp.eye(len(P), dtype=P.dtype)
+        yield "initial_cov", _COVARIANCE, _is_covariance(P + slack, xp)
+    if all(name in fields for name in ("obs_cov", "state_cov", "cross_cov")):
+        joint = joint_noise_cov(fields["obs_cov"], fields["state_cov"], fields["cross_cov"], xp)
+        wording = "must form a positive semidefinite covariance with obs_cov and state_cov"
+        yield "cross_cov", wording, _is_covariance(joint, xp)
+
+
+def check_values(fields: Mapping[str, Any]) -> None:
+    """Raise an error that names the first invalid field among those that are concrete."""
+    known = {name: np.asarray(value) for name, value in fields.items() if not is_traced(value)}
+    for name, wording, holds in _conditions(known, np):
+        if not holds.all():
+            index = tuple(int(i) for i in np.argwhere(~holds)[0]) if holds.ndim else ()
+            if name == "cross_cov" and len(index) == 1 and not varies(name, known[name]):
+                index = ()
+            found = known[name][index]
+            where = list(index) if index else ""
+            text = np.array2string(np.asarray(found), threshold=16, separator=", ")
+            raise ValueError(f"{name} {wording}; found {name}{where} = {text}.")
+
+
+def is_valid(fields: Mapping[str, Any]) -> Bool[Array, ""]:
+    """The tests of `check_values` as a flag, for traced fields."""
+    return jnp.stack([holds.all() for _, _, holds in _conditions(fields, jnp)]).all()

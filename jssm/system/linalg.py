@@ -1,0 +1,134 @@
+"""Small numerical tools that the recursions share. None has a threshold that depends on units."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def epsilon(like: Any, power: float = 1.0) -> float:
+    """A power of the machine epsilon of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps) ** power
+
+
+def symmetric(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """The symmetric part."""
+    return (matrix + matrix.mT) / 2
+
+
+def gram(factor: Float[Array, "... k w"]) -> Float[Array, "... k k"]:
+    """The covariance that a factor stands for."""
+    return factor @ factor.mT
+
+
+def variances(cov: Float[Array, "... k k"]) -> Float[Array, "... k"]:
+    """The diagonal of each matrix in a stack."""
+    return jnp.diagonal(cov, axis1=-2, axis2=-1)
+
+
+def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero each entry that is only the rounding left by terms of total magnitude `size`.
+
+    The derivative passes through unchanged.
+    """
+    residue = jnp.abs(value) <= epsilon(value, 3 / 4) * size
+    return value - lax.stop_gradient(jnp.where(residue, value, 0))
+
+
+def clean_product(left: Float[Array, "... k"], right: Float[Array, "k w"]) -> Float[Array, "... w"]:
+    """A matrix product in which complete cancellation gives an exact zero."""
+    return flush(left @ right, jnp.abs(left) @ jnp.abs(right))
+
+
+@jax.custom_jvp
+def with_derivative(value: Tree, twin: Tree) -> Tree:
+    """`value`, with the derivatives of `twin`, which equals it in exact arithmetic.
+
+    Square roots of singular covariances have no derivative. The square-root routes therefore take
+    their values from factors and their derivatives from the covariance form. Where no derivative
+    is taken, the compiler drops the twin.
+    """
+    return value
+
+
+@with_derivative.defjvp
+def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return with_derivative(*primals), tangents[1]
+
+
+def over_rows(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any
+) -> tuple[Any, Any]:
+    """`lax.scan`, without the loop when there is one row."""
+    if len(jax.tree.leaves(rows)[0]) != 1:
+        return lax.scan(step, carry, rows)
+    carry, out = step(carry, jax.tree.map(lambda leaf: leaf[0], rows))
+    return carry, jax.tree.map(lambda leaf: leaf[None], out)
+
+
+def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """G with G G' = cov, for a covariance of any rank, by Cholesky steps with pivoting.
+
+    A pivot is judged against its own variance. Columns beyond the rank are exactly zero.
+    """
+    if cov.ndim > 2:
+        return jax.vmap(psd_factor)(cov)
+    k = len(cov)
+    if k == 0:
+        return cov
+    own = lax.stop_gradient(variances(cov))
+
+    def column(rest: Array, _: Array) -> tuple[Array, Array]:
+        left = lax.stop_gradient(variances(rest))
+        share = jnp.where(left == own, 1, left / own) * (own > 0)
+        i = jnp.argmax(jnp.where(own > 0, share, 0))
+        live = share[i] > 8 * k * epsilon(cov)
+        g = jnp.where(live, rest[i] / jnp.sqrt(jnp.where(live, rest[i, i], 1)), 0)
+        others = jnp.arange(k) != i
+        return jnp.where(others[:, None] & others[None], rest - jnp.outer(g, g), 0), g
+
+    return over_rows(column, cov, jnp.arange(k))[1].T
+
+
+def triangular_factor(factor: Float[Array, "k w"]) -> Float[Array, "k k"]:
+    """The lower triangular factor of the same covariance; `w` is at least `k`."""
+    return jnp.linalg.qr(factor.T, mode="r").T
+
+
+def orthogonalise(
+    rows: Float[Array, "k w"], size: Float[Array, " k"], wanted: Bool[Array, " k"]
+) -> tuple[Float[Array, "k w"], Float[Array, "k k"], Float[Array, " k"]]:
+    """Gram-Schmidt on the wanted rows, in order, projecting twice to keep orthogonality.
+
+    Returns the orthonormal rows, the unit lower triangular J for which `J @ rows` is orthogonal,
+    and the lengths of `J @ rows`. A row that cancels to rounding, by the measure of `size`, gets
+    length zero and no direction.
+    """
+
+    def next_row(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+        basis, makes = carry  # basis = makes @ rows
+        x, unit, keep = row
+        j = unit
+        for _ in range(2 if len(rows) > 1 else 0):
+            overlap = basis @ x
+            x, j = x - overlap @ basis, j - overlap @ makes
+        live = keep & (x @ x > (epsilon(x, 3 / 4) * (jnp.abs(j) @ size)) ** 2)
+        length = jnp.sqrt(jnp.where(live, x @ x, 1))
+        place = jnp.where(live, unit / length, 0)
+        carry = basis + jnp.outer(place, x), makes + jnp.outer(place, j)
+        return carry, (j, jnp.where(live, length, 0))
+
+    eye = jnp.eye(len(rows), dtype=rows.dtype)
+    start = jnp.zeros_like(rows), jnp.zeros_like(eye)
+    (basis, _), (J, lengths) = over_rows(next_row, start, (rows, eye, wanted))
+    return basis, J, lengths

@@ -1,0 +1,162 @@
+"""The linear Gaussian state-space system."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jssm.system.checks import AXES, check_shapes, check_values, varies
+from jssm.system.linalg import is_traced
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class StateSpace:
+    """An immutable pytree that holds the matrices of a linear Gaussian state-space model.
+
+    ```
+    y[t]       = d[t] + Z[t] alpha[t] + eps[t]        Var eps = H[t]
+    alpha[t+1] = c[t] + T[t] alpha[t] + R[t] eta[t]   Var eta = Q[t], Cov(eta[t], eps[t]) = S[t]
+    alpha[1]   ~ N(a1, P* + kappa A A'),  kappa -> infinity
+    ```
+
+    A field varies in time when it has one more axis, time first. With neither `initial_cov` nor
+    `diffuse`, the whole state is diffuse. Omitted fields are filled in, so every attribute is an
+    array. Concrete values are checked here; traced ones are checked when the system is used.
+
+    Args:
+        design: Z, (p, m).
+        obs_cov: H, (p, p).
+        transition: T, (m, m).
+        state_cov: Q, (r, r).
+        selection: R, (m, r). The identity by default.
+        cross_cov: S, (r, p). Zero by default.
+        obs_intercept: d, (p,). Zero by default.
+        state_intercept: c, (m,). Zero by default.
+        initial_mean: a1, (m,). Zero by default.
+        initial_cov: P*, (m, m).
+        diffuse: A, (m, q).
+
+    Example:
+        >>> level = jssm.StateSpace(
+        ...     design=[[1.0]], obs_cov=[[1.0]], transition=[[1.0]], state_cov=[[0.5]]
+        ... )
+        >>> level.diffuse
+        array([[1.]])
+    """
+
+    design: Float[Array, "*n p m"]
+    obs_cov: Float[Array, "*n p p"]
+    transition: Float[Array, "*n m m"]
+    state_cov: Float[Array, "*n r r"]
+    selection: Float[Array, "*n m r"]
+    cross_cov: Float[Array, "*n r p"]
+    obs_intercept: Float[Array, "*n p"]
+    state_intercept: Float[Array, "*n m"]
+    initial_mean: Float[Array, " m"]
+    initial_cov: Float[Array, "m m"]
+    diffuse: Float[Array, "m q"]
+
+    def __init__(
+        self,
+        *,
+        design: Any,
+        obs_cov: Any,
+        transition: Any,
+        state_cov: Any,
+        selection: Any = None,
+        cross_cov: Any = None,
+        obs_intercept: Any = None,
+        state_intercept: Any = None,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        diffuse: Any = None,
+    ) -> None:
+        optional = {
+            "selection": selection,
+            "cross_cov": cross_cov,
+            "obs_intercept": obs_intercept,
+            "state_intercept": state_intercept,
+            "initial_mean": initial_mean,
+            "initial_cov": initial_cov,
+            "diffuse": diffuse,
+        }
+        given = {
+            "design": design,
+            "obs_cov": obs_cov,
+            "transition": transition,
+            "state_cov": state_cov,
+        } | {name: value for name, value in optional.items() if value is not None}
+        dtype = _common_dtype(given.values())
+        fields = {name: _as_field(name, value, dtype) for name, value in given.items()}
+        sizes = check_shapes(fields)
+        if selection is None and sizes["r"] != sizes["m"]:
+            raise ValueError(
+                f"state_cov has shape {fields['state_cov'].shape} but there are {sizes['m']} "
+                f"states. Give a selection of shape ({sizes['m']}, {sizes['r']})."
+            )
+        check_values(fields)
+        sizes.setdefault("q", sizes["m"] if initial_cov is None else 0)
+        for name, axes in AXES.items():
+            if name not in fields:
+                shape = [sizes[axis] for axis in axes]
+                identity = name in ("selection", "diffuse")
+                default = np.eye(shape[0], shape[1]) if identity else np.zeros(shape)
+                fields[name] = _as_field(name, default.astype(dtype), dtype)
+            object.__setattr__(self, name, fields[name])
+
+    def replace(self, **changes: Any) -> "StateSpace":
+        """A copy with the given fields changed. Every other field keeps its array."""
+        return StateSpace(**(vars(self) | changes))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        """The pytree protocol: every field is a leaf."""
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in AXES], None
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        """The pytree protocol, without keys."""
+        return [getattr(self, name) for name in AXES], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "StateSpace":
+        """The pytree protocol. Leaves may be gradients or batches, so nothing is checked."""
+        ssm = object.__new__(cls)
+        vars(ssm).update(zip(AXES, leaves, strict=True))
+        return ssm
+
+
+def unchecked(ssm: StateSpace, **changes: Any) -> StateSpace:
+    """`ssm.replace` without the checks."""
+    return StateSpace.tree_unflatten(None, [changes.get(name, getattr(ssm, name)) for name in AXES])
+
+
+def window(ssm: StateSpace, start: int, stop: int | None) -> StateSpace:
+    """The system with its time-varying fields cut to the given steps. The start is left alone."""
+    cut = {name: value[start:stop] for name, value in vars(ssm).items() if varies(name, value)}
+    return unchecked(ssm, **cut)
+
+
+def _common_dtype(values: Iterable[Any]) -> np.dtype:
+    """The dtype for lists, integers and defaults: the narrowest among the floating arrays."""
+    dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(list(values))]
+    return np.dtype(np.float32 if any(dtype == np.float32 for dtype in dtypes) else np.float64)
+
+
+def _as_field(name: str, value: Any, dtype: np.dtype) -> Any:
+    """A floating array. NumPy input stays NumPy, so it stays concrete inside `jit`."""
+    typed = hasattr(value, "dtype")
+    try:
+        on_device = isinstance(value, jax.Array) or is_traced(value)
+        array: Any = jax.numpy.asarray(value) if on_device else np.array(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
+    if array.dtype not in (np.float32, np.float64) or not (typed or on_device):
+        array = array.astype(jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype)
+    if not on_device:
+        array.flags.writeable = False
+    return array
