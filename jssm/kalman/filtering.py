@@ -51,6 +51,7 @@ def _moments(rows: Float[Array, "k m"], belief: Belief, start: Start) -> tuple[A
         cov = with_derivative(gram(lax.stop_gradient(rows) @ belief.U), cov)
     mean = rows @ belief.a
     if start is None:
+        assert belief.B is not None
         return mean[:, 0], cov, clean_product(rows, belief.B)
     fit, loading = start
     mean = mean @ fit.columns
@@ -77,7 +78,7 @@ def _filter_task(forward: Forward) -> Answer:
     stacks.append(jax.tree.map(lambda leaf: leaf[None], forward.final))
     beliefs = join([with_diffuse(stack) for stack in stacks])
     squares = jnp.sum(terms.whitened[..., 0] ** 2, axis=1)
-    steps = Totals(terms.logdet, squares, terms.count, terms.rank)
+    steps = Totals(terms.logdet, squares, terms.scalars, terms.rank)
     starts: Start = None
     updated: Start = None
     if forward.regression is not None:
@@ -85,7 +86,7 @@ def _filter_task(forward: Forward) -> Answer:
         starts, updated = (fits, loading), (jax.tree.map(lambda x: x[1:], fits), loading[:-1])
         rank = jnp.diff(lax.cummin(fits.rank, reverse=True))
         steps = Totals(
-            terms.logdet + jnp.diff(fits.logdet), jnp.diff(fits.squares), terms.count, rank
+            terms.logdet + jnp.diff(fits.logdet), jnp.diff(fits.squares), terms.scalars, rank
         )
 
     def one_step(now: Slice, inputs: tuple[Belief, Start, Start]) -> dict[str, Array]:

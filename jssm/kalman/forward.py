@@ -32,13 +32,13 @@ class Totals(NamedTuple):
 
     logdet: Float[Array, ""]
     squares: Float[Array, ""]
-    count: Int[Array, ""]  # observed scalars, less those predicted exactly
+    scalars: Int[Array, ""]  # observed scalars, less those predicted exactly
     rank: Int[Array, ""]  # diffuse directions that the data identify
 
     @property
     def loglik(self) -> Float[Array, ""]:
         """Every scalar that counts has its constant, diffuse or not."""
-        constant = self.count.astype(self.logdet.dtype) * math.log(2 * math.pi)
+        constant = self.scalars.astype(self.logdet.dtype) * math.log(2 * math.pi)
         return -(constant + self.logdet + self.squares) / 2
 
 
@@ -106,12 +106,12 @@ def run_forward(ssm: StateSpace, data: Data, route: Route, runs: tuple[Run, ...]
     totals = Totals(
         terms.logdet.sum(),
         jnp.sum(terms.whitened[..., 0] ** 2),
-        terms.count.sum(dtype=jnp.int32),
+        terms.scalars.sum(dtype=jnp.int32),
         terms.rank.sum(dtype=jnp.int32),
     )
     fit = None
     if route == Route.AUGMENTED and ssm.diffuse.shape[1]:
         size = jnp.sqrt(jnp.sum(terms.size[..., 1:] ** 2, axis=(0, 1)))
         fit = regress(terms.whitened.reshape(-1, belief.a.shape[1]), size)
-        totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.count, fit.rank)
+        totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.scalars, fit.rank)
     return Forward(ssm, route, timeline, runs, records, terms, belief, totals, cut_short, fit, turn)

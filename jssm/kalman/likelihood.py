@@ -164,7 +164,7 @@ def concentrated_loglik(
         ssm, plan = with_fixed_start(ssm, data)[0], None
     outcome = _totals(ssm, data, plan, method)
     totals = outcome.value
-    spare = (totals.count - totals.rank).astype(totals.squares.dtype)
+    spare = (totals.scalars - totals.rank).astype(totals.squares.dtype)
     scale = totals.squares / jnp.where(spare > 0, spare, jnp.nan)
     value = totals._replace(logdet=totals.logdet + spare * jnp.log(scale), squares=spare).loglik
     if kind == "marginal":

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jssm.kalman.diffuse import Absorbed
-from jssm.kalman.step import Belief, Conditioned, noise_size
+from jssm.kalman.step import Belief, Conditioned, diffuse_gain, noise_size
 from jssm.kalman.timeline import Slice
 from jssm.kalman.univariate import eliminate, moments
 from jssm.system.linalg import symmetric
@@ -33,10 +33,10 @@ def condition(
     C = M @ K.T
     if seen is not None:
         # M-infinity J1' J1, where J1 is the diffuse rows less their regression on J2.
-        diffuse_gain = now.T @ (belief.B @ seen.gain)
-        diffuse_gain = diffuse_gain - diffuse_gain @ F @ finite_inverse
-        K = K + diffuse_gain
-        C = M @ K.T + diffuse_gain @ (M - diffuse_gain @ F).T
+        K0 = diffuse_gain(belief, now, seen)
+        K0 = K0 - K0 @ F @ finite_inverse
+        K = K + K0
+        C = M @ K.T + K0 @ (M - K0 @ F).T
     # An explicit inverse loses what its largest entries cancel.
     spread = lax.stop_gradient(size @ jnp.abs(finite_inverse) @ size)
     return out._replace(P=symmetric(P - C), K=K, loss=jnp.maximum(loss, spread))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -93,7 +94,7 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
             found = _pattern(ssm.design, ssm.transition, ssm.diffuse, observed)
             rank, carries, interleaved = (np.asarray(part) for part in found)  # type: ignore[assignment]
     rank.flags.writeable = False
-    runs = _split_into_runs(rank, carries, observed.all(axis=1))
+    runs = _split_into_runs(rank, carries, np.asarray(observed.all(axis=1)))
     return Plan(rank, observed, ssm.diffuse.shape, runs, bool(interleaved))
 
 
@@ -125,7 +126,7 @@ def _pattern(
     """The rank at each step, whether B is nonzero before it, and whether any row bypassed B."""
     n = len(observed)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         t, B, rank, bypassed = carry
         seen = absorb(B, Z[t] if Z.ndim == 3 else Z, observed[t])
         B = clean_product(T[t] if T.ndim == 3 else T, seen.B)
@@ -155,5 +156,5 @@ def _split_into_runs(
     edges = sorted(cuts)
     return tuple(
         Run(a, b, bool(rank[a:b].any()), bool(carries[a]), not complete[a:b].all())
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in itertools.pairwise(edges)
     )

@@ -6,7 +6,7 @@ value decomposition then gives a constant change of basis in which the problem i
 and everything that needs a derivative happens in that basis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -99,7 +99,7 @@ def accumulate(
     """
     c = rows.shape[-1]
 
-    def add(carry: tuple[Array, Array], new: Array) -> tuple[tuple[Array, Array], ...]:
+    def add(carry: tuple[Array, Array], new: Array) -> tuple[Any, Any]:
         stacked = jnp.vstack([carry[0], new])
         turned = jnp.linalg.qr(lax.stop_gradient(stacked), mode="complete")[0].T @ stacked
         below = turned[c:] - lax.stop_gradient(turned[c:])

@@ -219,7 +219,7 @@ def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any
     }
 
     def of_moved(values: dict[int, Array]) -> Any:
-        return function(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))
 

@@ -35,7 +35,7 @@ def _step_gradients(step: Smoothed) -> dict[str, Array]:
     noise = (gram(r) - step.later.N) @ now.R
     cross = r @ u.T + step.NK
     filtering_gain = record.before.P @ now.Z.T @ record.precision
-    if record.revealed is not None:
+    if record.revealed is not None and record.before.B is not None:
         filtering_gain = filtering_gain + record.before.B @ record.revealed.gain
     return {
         "design": u @ step.state.T - (filtering_gain - step.Y @ record.K).T,

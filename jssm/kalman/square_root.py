@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.diffuse import Absorbed
-from jssm.kalman.step import Belief, Conditioned, Record, noise_size
+from jssm.kalman.step import Belief, Conditioned, Record, diffuse_gain, noise_size
 from jssm.kalman.timeline import Slice
 from jssm.kalman.univariate import condition_moments, moments
 from jssm.system.linalg import gram, orthogonalise, with_derivative
@@ -44,10 +44,11 @@ def condition(
     belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
 ) -> Conditioned:
     """The covariance part of a step, as an array algorithm."""
+    assert belief.U is not None
     p, m = now.Z.shape
     J0, K0 = jnp.eye(p, dtype=now.Z.dtype), jnp.zeros((m, p), now.Z.dtype)
     if seen is not None:
-        J0, K0 = seen.J, now.T @ (belief.B @ seen.gain)
+        J0, K0 = seen.J, diffuse_gain(belief, now, seen)
 
     Z, T, R, J0_value, K0_value = lax.stop_gradient((now.Z, now.T, now.R, J0, K0))
     error = jnp.hstack([Z @ belief.U, now.G[:p]])

@@ -62,7 +62,7 @@ class Terms(NamedTuple):
     logdet: Float[Array, ""]
     whitened: Float[Array, "p c"]  # standardised innovations
     size: Float[Array, "p c"]  # the magnitude of the terms that made them
-    count: Array  # scalars that count in the likelihood
+    scalars: Array  # how many count in the likelihood
     rank: Array
     loss: Float[Array, ""]
     rank_loss: Float[Array, ""]
@@ -90,6 +90,12 @@ class Record(NamedTuple):
 
 
 Condition = Callable[[Belief, Slice, Absorbed | None, Bool[Array, " p"]], Conditioned]
+
+
+def diffuse_gain(belief: Belief, now: Slice, seen: Absorbed) -> Float[Array, "m p"]:
+    """K(0) = T M-infinity F-infinity^-1, over the rows that reveal a diffuse direction."""
+    assert belief.B is not None
+    return now.T @ (belief.B @ seen.gain)
 
 
 def noise_size(belief: Belief, now: Slice) -> Float[Array, " p"]:
@@ -152,7 +158,7 @@ def _terms(
         logdet=jnp.log(f).sum(),
         whitened=root * e,
         size=lax.stop_gradient(root) * size,
-        count=live.sum(dtype=jnp.int32),
+        scalars=live.sum(dtype=jnp.int32),
         rank=jnp.zeros((), jnp.int32),
         loss=lax.stop_gradient(jnp.where(ordinary & (live | now.noisy), out.loss, 1)).max(),
         rank_loss=jnp.ones((), f.dtype),
@@ -164,7 +170,7 @@ def _terms(
     if seen is not None:
         return terms._replace(
             logdet=terms.logdet + seen.logdet,
-            count=terms.count + seen.rank,
+            scalars=terms.scalars + seen.rank,
             rank=seen.rank,
             rank_loss=seen.loss,
             bypassed=seen.bypassed,

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.diffuse import Absorbed
-from jssm.kalman.step import Belief, Conditioned, noise_size
+from jssm.kalman.step import Belief, Conditioned, diffuse_gain, noise_size
 from jssm.kalman.timeline import Slice
 from jssm.system.linalg import epsilon, over_rows, symmetric
 
@@ -27,7 +27,7 @@ def condition(
     size = noise_size(belief, now)
     if seen is None:
         return condition_moments(moments(belief.P, now), ordinary, size, now.noisy)
-    K0 = now.T @ (belief.B @ seen.gain)
+    K0 = diffuse_gain(belief, now, seen)
     size = jnp.abs(lax.stop_gradient(seen.J)) @ size
     out = condition_moments(moments(belief.P, now, K0, seen.J), ordinary, size, now.noisy)
     return out._replace(K=K0 + out.K @ seen.J, J=out.J @ seen.J)
