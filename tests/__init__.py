@@ -1,0 +1,1 @@
+"""The tests, with the oracle and the systems that the benchmarks share."""
