@@ -1,0 +1,75 @@
+"""What the search needs from a way of computing the likelihood of a chunk of series."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Screened(NamedTuple):
+    """The parts of the log-likelihood at each candidate start."""
+
+    logdet: Float[np.ndarray, "series candidates"]
+    squares: Float[np.ndarray, "series candidates"]
+    spare: Int[np.ndarray, " series"]  # observed scalars beyond the identified diffuse directions
+    accurate: Bool[np.ndarray, " series"]
+
+
+class Climbed(NamedTuple):
+    """The end of one search for each series."""
+
+    free: Float[np.ndarray, "series k"]
+    grad: Float[np.ndarray, "series k"]  # of minus the log-likelihood per observation
+    loglik: Float[np.ndarray, " series"]
+    steps: Int[np.ndarray, " series"]
+    converged: Bool[np.ndarray, " series"]
+    stopped: Bool[np.ndarray, " series"]  # before the limit on steps
+    accurate: Bool[np.ndarray, " series"]
+
+
+class Engine(Protocol):
+    """A route, bound to a model and a chunk of series."""
+
+    method: str
+
+    def screen(self, candidates: np.ndarray, scale: np.ndarray) -> Screened:
+        """Evaluate every series at every candidate."""
+
+    def climb(
+        self, which: np.ndarray, free: np.ndarray, unit: np.ndarray, scale: np.ndarray, limit: int
+    ) -> Climbed:
+        """Maximise for the chosen series from `free`, in coordinates `free / unit`."""
+
+
+def buffer_length(n: int, ratio: float, smallest: int) -> int:
+    """The first term of a geometric series that holds n, so that lengths share programs."""
+    length = smallest
+    while length < n:
+        length = int(length * ratio)
+    return length
+
+
+def compiled_once(make: Function) -> Function:
+    """Cache a function that compiles, so that threads asking for one program wait for the first."""
+
+    @functools.lru_cache(maxsize=64)
+    def slot(*_: Any) -> tuple[threading.Lock, list[Any]]:
+        return threading.Lock(), []
+
+    finding = threading.Lock()
+
+    @functools.wraps(make)
+    def cached(*key: Any) -> Any:
+        with finding:
+            lock, made = slot(*key)
+        with lock:
+            if not made:
+                made.append(make(*key))
+        return made[0]
+
+    return cached  # type: ignore[return-value]

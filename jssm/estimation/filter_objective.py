@@ -1,0 +1,122 @@
+"""The log-likelihood and its gradient from the general filter, for any way of building a system."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from jssm.estimation.engines import buffer_length, compiled_once
+from jssm.estimation.optimise import Optimiser, Search
+from jssm.kalman.forward import Forward, Totals
+from jssm.kalman.routes import Answer, attempt
+from jssm.kalman.scoring import ScoreTask
+from jssm.kalman.status import Route
+from jssm.kalman.xla import compile_program
+from jssm.system.checks import AXES
+from jssm.system.data import Data, prepare
+from jssm.system.statespace import StateSpace
+
+# (free numbers, other arrays, y) -> the system and the observations that it describes. Hashable.
+Build = Callable[[Float[Array, " k"], Any, Float[Array, "n p"]], tuple[StateSpace, Any]]
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at one point."""
+
+    loglik: Float[Array, ""]
+    grad: Float[Array, " k"]
+    totals: Totals
+    accurate: Bool[Array, ""]
+
+
+class Frame(NamedTuple):
+    """The optimiser's view: `free = x * unit`, and it minimises `-loglik / scalars - offset`."""
+
+    unit: Float[Array, " k"]
+    scalars: Float[Array, ""]
+    offset: Float[Array, ""]
+
+    def objective(self, at: Evaluation) -> tuple[Array, Array]:
+        """The value and the gradient for x."""
+        return -at.loglik / self.scalars - self.offset, -at.grad * self.unit / self.scalars
+
+
+def padded(y: np.ndarray) -> np.ndarray:
+    """y with gaps appended, which change no likelihood, so that similar lengths share a program."""
+    extra = buffer_length(len(y), 1.5, smallest=64) - len(y)
+    return np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)])
+
+
+def _score_and_totals(forward: Forward) -> Answer:
+    # The compiler drops the gradients of the fields that do not depend on the parameters. Only the
+    # optimiser reads the rest, so the accuracy that counts is that of the value.
+    return Answer((ScoreTask((*AXES, "y"))(forward).value, forward.totals))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Likelihood:
+    build: Build
+    route: Route
+
+    def __call__(self, free: Array, extra: Any, y: Array) -> Evaluation:
+        def inputs(free: Array) -> tuple[Any, Array]:
+            ssm, data = prepare(*self.build(free, extra, y))
+            return (vars(ssm), data.values), data.observed
+
+        built: Any = jax.vjp(inputs, free, has_aux=True)
+        (fields, values), pull_back, observed = built
+        ssm = StateSpace.tree_unflatten(None, [fields[name] for name in AXES])
+        task = Partial(_score_and_totals)
+        outcome, doubts = attempt(task, ssm, Data(values, observed), None, self.route)
+        score, totals = outcome.value
+        (grad,) = pull_back(({name: score[name] for name in AXES}, score["y"]))
+        return Evaluation(outcome.loglik, grad, totals, ~doubts.inaccurate)
+
+
+@compiled_once
+def _program(likelihood: _Likelihood, tree: Any, shapes: tuple[Any, ...]) -> Any:
+    example = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    return compile_program(likelihood.__call__, *example)
+
+
+def _traceable(likelihood: _Likelihood, extra: Any, y: Array, frame: Frame, x: Array) -> Any:
+    return frame.objective(likelihood(x * frame.unit, extra, y))
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterObjective:
+    """One series on one route. Programs are shared by all series of the same shape."""
+
+    build: Build
+    route: Route
+    extra: Any
+    y: np.ndarray
+
+    def evaluate(self, free: np.ndarray) -> Evaluation:
+        """The likelihood at a point, as NumPy values."""
+        inputs = jax.tree.map(np.asarray, (free, self.extra, self.y))
+        leaves, tree = jax.tree.flatten(inputs)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        program = _program(_Likelihood(self.build, self.route), tree, shapes)
+        return jax.device_get(program(*inputs))
+
+    def maximise(
+        self, optimiser: Optimiser, free: np.ndarray, frame: Frame, limit: int
+    ) -> tuple[Search, Evaluation]:
+        """Search from `free`. Returns the search and the likelihood where it ended."""
+        unit = np.asarray(frame.unit)
+        traceable = Partial(
+            _traceable, _Likelihood(self.build, self.route), self.extra, self.y, frame
+        )
+        search = optimiser.minimise_from_python(
+            traceable,
+            lambda x: frame.objective(self.evaluate(np.asarray(x) * unit)),
+            free / unit,
+            limit,
+        )
+        return search, self.evaluate(np.asarray(search.x) * unit)

@@ -1,0 +1,144 @@
+"""Driving an optax optimiser to a minimum, inside a compiled program or from Python.
+
+The objective is minus the log-likelihood per observation, in coordinates of order one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.estimation.quasi_newton import quasi_newton
+
+ValueAndGrad = Callable[..., tuple[Float[Array, ""], Float[Array, " k"]]]
+
+# At the maximum the gradient is zero, and near it the log-likelihood per observation falls short by
+# about half the gradient's square. Stop when that is 1e-12, or when rounding allows no better.
+_GRADIENT = 2e-6
+_PROMISE = 1e-13
+_ROUGH_GRADIENT, _ROUGH_PROMISE = 1e-3, 1e-8
+
+
+class Search(NamedTuple):
+    """Where an optimiser stands, and the best point that it has seen."""
+
+    trial: Float[Array, " k"]
+    state: Any
+    x: Float[Array, " k"]
+    value: Float[Array, ""]
+    grad: Float[Array, " k"]
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    stopped: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimiser:
+    """An optax optimiser with its stopping rule. `None` is the default quasi-Newton method."""
+
+    transformation: optax.GradientTransformation | None = None
+
+    def __post_init__(self) -> None:
+        given = self.transformation
+        if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
+            raise TypeError(
+                f"optimizer must be an optax optimizer, such as optax.lbfgs(); found {given!r}."
+            )
+
+    def step_limit(self, max_steps: int | None, k: int) -> int:
+        """The given limit, or one that suits the optimiser."""
+        if max_steps is None:
+            return 300 + 50 * k if self.transformation is None else 10_000
+        if (
+            isinstance(max_steps, bool)
+            or not isinstance(max_steps, int | np.integer)
+            or max_steps < 1
+        ):
+            raise ValueError(f"max_steps must be a whole number from 1; found {max_steps!r}.")
+        return int(max_steps)
+
+    def _optax(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(self.transformation or quasi_newton())
+
+    def begin(self, x: Float[Array, " k"]) -> Search:
+        """A search that is about to evaluate x."""
+        inf, no = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False)
+        state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self._optax().init(x))
+        return Search(x, state, x, inf, jnp.zeros_like(x), jnp.zeros((), jnp.int32), no, no)
+
+    def advance(
+        self, search: Search, value: Array, grad: Array, value_and_grad: ValueAndGrad
+    ) -> Search:
+        """Take in the evaluation of the trial point, and choose the next one."""
+        updates, state = self._optax().update(
+            grad,
+            search.state,
+            search.trial,
+            value=value,
+            grad=grad,
+            value_fn=_value(value_and_grad),
+        )
+        if self.transformation is None:
+            x, value, grad = state.x, state.value, state.grad
+            slope = jnp.abs(grad).max()
+            near = (state.promise < _ROUGH_PROMISE) & (slope < _ROUGH_GRADIENT)
+            converged = near & (state.stalled | (state.promise < _PROMISE)) & jnp.isfinite(value)
+            stuck = state.stalled
+        else:
+            slope = jnp.abs(grad * jnp.maximum(jnp.abs(search.trial), 1)).max()
+            converged = (slope < _GRADIENT) & (value <= search.value + _ROUGH_PROMISE)
+            stuck = ~jnp.isfinite(value + slope)
+            better = converged | (~stuck & (value < search.value))
+            x, value, grad = (
+                jnp.where(better, new, old)
+                for new, old in zip((search.trial, value, grad), search[2:5], strict=True)
+            )
+        trial = optax.apply_updates(search.trial, updates)
+        return Search(trial, state, x, value, grad, search.steps + 1, converged, converged | stuck)
+
+    def minimise(self, value_and_grad: ValueAndGrad, x: Array, max_steps: Any) -> Search:
+        """The whole search as one traced loop."""
+        search = lax.while_loop(
+            lambda search: ~search.stopped & (search.steps < max_steps),
+            lambda search: self.advance(search, *value_and_grad(search.trial), value_and_grad),
+            self.begin(x),
+        )
+        return search._replace(state=None)
+
+    def minimise_from_python(
+        self, value_and_grad: jax.tree_util.Partial, evaluate: ValueAndGrad, x: Any, max_steps: int
+    ) -> Search:
+        """The same search as a Python loop, for an objective that is costly to compile and to run.
+
+        `evaluate` is the compiled objective. `value_and_grad` is the same as a traceable pytree,
+        which only an optimiser with a line search of its own will compile.
+        """
+        search = _begin(self, x)
+        while not search.stopped and int(search.steps) < max_steps:
+            search = _advance(self, search, *evaluate(search.trial), value_and_grad)
+        return jax.device_get(search._replace(state=None))
+
+
+_begin = jax.jit(Optimiser.begin, static_argnums=0)
+_advance = jax.jit(Optimiser.advance, static_argnums=0)
+
+
+def _value(value_and_grad: ValueAndGrad) -> Callable[[Array], Array]:
+    """The value alone, for line searches, which differentiate it in either mode."""
+
+    @jax.custom_jvp
+    def value(x: Array) -> Array:
+        return value_and_grad(x)[0]
+
+    @value.defjvp
+    def value_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        out, grad = value_and_grad(*primals)
+        return out, jnp.sum(grad * tangents[0])
+
+    return value

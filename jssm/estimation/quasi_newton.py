@@ -1,0 +1,80 @@
+"""The default optimiser: BFGS in optax's interface, with one evaluation for each update.
+
+`optax.lbfgs` runs its line search inside an update, with a second copy of the objective to compile.
+Here a rejected trial is just the next update. The curvature is a dense matrix, which suits models
+with up to some hundreds of parameters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+_SUFFICIENT_DECREASE = 1e-4
+_FIRST_STEP = 0.5
+
+
+class QuasiNewtonState(NamedTuple):
+    """The best point so far, and the search from it."""
+
+    x: Float[Array, " k"]
+    value: Float[Array, ""]
+    grad: Float[Array, " k"]
+    inverse: Float[Array, "k k"]  # of the Hessian
+    radius: Float[Array, ""]  # the longest step to try
+    promise: Float[Array, ""]  # the decrease that the full quasi-Newton step predicts
+    stalled: Bool[Array, ""]  # no step that rounding can resolve goes downhill
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None], axis=1)  # A product would not fit in one CPU kernel.
+
+
+def quasi_newton() -> optax.GradientTransformationExtraArgs:
+    """BFGS with backtracking on a vector of order one. `update` needs `value=`."""
+
+    def init(x: Any) -> QuasiNewtonState:
+        inf, eye = jnp.asarray(jnp.inf, x.dtype), jnp.eye(len(x), dtype=x.dtype)
+        radius = jnp.asarray(_FIRST_STEP, x.dtype)
+        return QuasiNewtonState(x, inf, jnp.zeros_like(x), eye, radius, inf, jnp.asarray(False))
+
+    def update(
+        updates: Any, state: Any, params: Any = None, **extra: Any
+    ) -> tuple[Array, QuasiNewtonState]:
+        x, grad = params, updates
+        value, s, y = extra["value"], x - state.x, grad - state.grad
+        slope, curvature, length = jnp.sum(state.grad * s), jnp.sum(s * y), jnp.abs(s).max()
+        finite = jnp.isfinite(value + jnp.sum(grad))
+        accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+
+        # Without positive curvature there is nothing to learn but that steps should be longer.
+        learn = accept & (curvature > 0)
+        Hy, rho = _apply(state.inverse, y), 1 / curvature
+        learned = (
+            state.inverse
+            - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
+            + rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
+        )
+        longer = state.inverse - 2 * jnp.outer(s, s) / slope
+        inverse = jnp.where(learn, learned, jnp.where(accept & (slope < 0), longer, state.inverse))
+
+        # After a rejection, go to the minimum of the parabola along the step, within safe bounds.
+        parabola = jnp.clip(-slope / (2 * (value - state.value - slope)), 0.1, 0.5)
+        shorter = length * jnp.where(finite, parabola, 0.25)
+        radius = jnp.where(accept, jnp.maximum(3 * length, _FIRST_STEP), shorter)
+
+        best = jax.tree.map(
+            lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3])
+        )
+        step = -_apply(inverse, best[2])
+        promise = -jnp.sum(step * best[2]) / 2
+        step = step * jnp.minimum(1, radius / jnp.abs(step).max())
+        resolution = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(best[1]))
+        stalled = ~accept & ~(-jnp.sum(step * best[2]) > resolution)
+        return best[0] + step - x, QuasiNewtonState(
+            best[0], best[1], best[2], inverse, radius, promise, stalled
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,187 @@
+"""The rank-one recursion for one time-invariant series, at a cost per step linear in its order.
+
+After differencing, such a series is a stationary ARMA process. Successive state covariances of its
+filter differ by a matrix of rank one (Chandrasekhar), so two vectors can stand in for P. In the
+basis of the coming predictions T is a shift, and the recursion is Schur's algorithm:
+
+    u   the covariance of the innovation with the coming values; u[0] is F
+    v   the factor of the change in P
+    a   the coming predictions
+
+A missing value is filled in and given a diffuse effect of its own, which integrates it out exactly.
+Each one adds a column to a.
+
+Unlike the Kalman filter, this recursion does not forget its rounding. `rounding_error` says how
+large that has grown, and callers turn to the general routes where it matters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.kalman.univariate import eliminate
+from jssm.system.linalg import epsilon
+
+
+class Differenced(NamedTuple):
+    """A differenced series in a buffer. The last column is the data, the others are its gaps."""
+
+    columns: Float[Array, "buffer c"]
+    used: Bool[Array, " c"]
+    length: Int[Array, ""]
+
+
+def _shift(x: Array) -> Array:
+    return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+
+
+def _unshift(x: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
+
+
+def _put(buffer: Array, t: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(buffer, row, t, 0, allow_negative_indices=False)
+
+
+def _get(buffer: Array, t: Array) -> Array:
+    return lax.dynamic_index_in_dim(buffer, t, 0, keepdims=False, allow_negative_indices=False)
+
+
+def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array], Any]:
+    def step(t: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        u, v, a, logdet, products, past = carry
+        F, e = u[0], _get(w, t) - a[0]
+        rho, scaled = v[0] / F, e / F
+        past = _put(past, t, jnp.concatenate([u, v, e]))
+        a = _shift(a + jnp.outer(u, scaled))
+        sums = logdet + jnp.log(F), products + jnp.outer(e, scaled)
+        return u - rho * v, _shift(v - rho * u), a, *sums, past
+
+    k, c = len(u), w.shape[1]
+    zeros = [jnp.zeros(shape, w.dtype) for shape in ((k, c), (), (c, c), (len(w), 2 * k + c))]
+    *_, logdet, products, past = lax.fori_loop(0, n, step, (u, v, *zeros))
+    return (logdet, products), (past, n)
+
+
+@jax.custom_vjp
+def _recursion(
+    u: Float[Array, " k"], v: Float[Array, " k"], w: Float[Array, "buffer c"], n: Int[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "c c"]]:
+    """The sum of log F, and the cross products of the standardised innovations, over n steps.
+
+    The adjoint is written out because the length is data, which reverse mode cannot follow. One
+    program then serves every length.
+    """
+    return _forward(u, v, w, n)[0]
+
+
+def _backward(saved: tuple[Array, Array], cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
+    (past, n), (d_logdet, d_products) = saved, cotangents
+    c = len(d_products)
+    k, d_products = (past.shape[1] - c) // 2, d_products + d_products.T
+    first = np.arange(k) == 0
+
+    def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        du, dv, da, dw = carry
+        t, dv, da = n - 1 - i, _unshift(dv), _unshift(da)
+        u, v, e = jnp.split(_get(past, t), (k, 2 * k))
+        F = u[0]
+        rho, scaled = v[0] / F, e / F
+        d_rho = -jnp.sum(du * v + dv * u)
+        through_a = jnp.sum(da * u[:, None], axis=0) / F
+        direct = jnp.sum(d_products * scaled[None], axis=1)
+        dF = (d_logdet - d_rho * rho) / F - jnp.sum((through_a + direct / 2) * scaled)
+        de = through_a + direct
+        return (
+            du - rho * dv + jnp.sum(da * scaled[None], axis=1) + jnp.where(first, dF, 0),
+            dv - rho * du + jnp.where(first, d_rho / F, 0),
+            da - jnp.where(first[:, None], de[None], 0),
+            _put(dw, t, de),
+        )
+
+    zeros = tuple(jnp.zeros(shape, past.dtype) for shape in ((k,), (k,), (k, c), (len(past), c)))
+    du, dv, _, dw = lax.fori_loop(0, n, step, zeros)
+    return du, dv, dw, None
+
+
+_recursion.defvjp(_forward, _backward)
+
+
+def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
+    """A linear solve with partial pivoting. LAPACK cannot be called from inside one CPU kernel."""
+    index = jnp.arange(len(b))
+
+    def clear_column(j: Array, rows: Array) -> Array:
+        i = jnp.argmax(jnp.where(index >= j, jnp.abs(_get(rows.T, j)), -1))
+        pivot = _get(rows, i)
+        rows, pivot = _put(rows, i, _get(rows, j)), pivot / _get(pivot, j)
+        return _put(rows - jnp.outer(_get(rows.T, j), pivot), j, pivot)
+
+    return lax.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
+
+
+def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
+    """u, v and the data, each multiplied through by the autoregression to keep it finite."""
+    if len(ar) == 1:
+        return acov, _shift(acov), w
+    # b(z) / ar(z) generates the ARMA autocovariances from lag zero on, with the first one halved.
+    k = len(acov)
+    phi = jnp.pad(ar, (0, k - len(ar)))
+    toeplitz = jnp.tile(jnp.pad(phi, (0, k)), k)[: k * (2 * k - 1)].reshape(k, -1)[:, :k]
+    hankel = jnp.tile(jnp.pad(phi, (0, k)), k + 1)[: k * (2 * k + 1)].reshape(k, -1)[:, :k]
+    matrix = toeplitz + hankel
+    b = lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x[None], axis=1),
+        acov,
+        solve=lambda _, rhs: _gauss_jordan(matrix, rhs),
+        transpose_solve=lambda _, rhs: _gauss_jordan(matrix.T, rhs),
+    )
+
+    def lag_by_lag(carry: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
+        return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None
+
+    (filtered, _), _ = lax.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
+    return b + b[0] * phi, _shift(b - b[0] * phi), filtered
+
+
+def _deviance_parts(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, Array, Array]:
+    logdet, products = _recursion(u, v, w, data.length)
+    if len(products) == 1:
+        return logdet, products[0, 0], jnp.ones_like(logdet)
+    size = jnp.sqrt(jnp.sum(lax.stop_gradient(products) * np.eye(len(products)), axis=0))
+    _, f, loss = eliminate(products, data.used, size, jnp.asarray(True))
+    logdet = logdet + jnp.log(jnp.where(data.used[:-1], f[:-1], 1)).sum()
+    return logdet, f[-1], jnp.where(data.used, loss, 1).max()
+
+
+def deviance_parts(
+    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log determinant and the sum of squares in the likelihood of the differenced series.
+
+    `acov` are the autocovariances of `ar(L)` times that series.
+    """
+    return _deviance_parts(*_start(acov, ar, data.columns), data)[:2]
+
+
+def rounding_error(
+    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
+) -> Float[Array, ""]:
+    """An estimate of the absolute error in the log-likelihood.
+
+    The recursion is exact for a covariance matrix that is off by about epsilon times its diagonal.
+    That moves the result in proportion to the trace of the matrix's inverse, which the squared
+    gradient for the data estimates.
+    """
+
+    def deviance(*inputs: Array) -> tuple[Array, Array]:
+        logdet, squares, loss = _deviance_parts(*inputs, data)  # type: ignore[call-arg, arg-type]
+        return logdet + squares, loss
+
+    u, v, w = _start(acov, ar, data.columns)
+    (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
+    return epsilon(u) * (u[0] * (jnp.sum(dw[:, -1] ** 2) + jnp.abs(du).max()) + loss * len(u))

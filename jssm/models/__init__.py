@@ -1,0 +1,1 @@
+"""Components and their parameters: parameters in, `StateSpace` out."""
