@@ -28,10 +28,6 @@ class QuasiNewtonState(NamedTuple):
     stalled: Bool[Array, ""]  # no step that rounding can resolve goes downhill
 
 
-def _apply(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None], axis=1)  # A product would not fit in one CPU kernel.
-
-
 def quasi_newton() -> optax.GradientTransformationExtraArgs:
     """BFGS with backtracking on a vector of order one. `update` needs `value=`."""
 
@@ -51,7 +47,7 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
 
         # Without positive curvature there is nothing to learn but that steps should be longer.
         learn = accept & (curvature > 0)
-        Hy, rho = _apply(state.inverse, y), 1 / curvature
+        Hy, rho = state.inverse @ y, 1 / curvature
         learned = (
             state.inverse
             - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
@@ -68,7 +64,7 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         best = jax.tree.map(
             lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3])
         )
-        step = -_apply(inverse, best[2])
+        step = -inverse @ best[2]
         promise = -jnp.sum(step * best[2]) / 2
         step = step * jnp.minimum(1, radius / jnp.abs(step).max())
         resolution = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(best[1]))

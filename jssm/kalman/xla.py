@@ -1,9 +1,9 @@
 """Everything that depends on how XLA compiles for the CPU.
 
 XLA runs each operation of a loop body as a task of its own, which costs more than the arithmetic of
-a small filter step. A call tagged as below becomes one kernel. The tag and the compiler option are
-experimental, and cannot hold LAPACK calls, scatters or large matrix products. So they are used only
-where jssm compiles a whole program itself, and can fall back to the plain one.
+a small filter step. A call tagged as below becomes one kernel. The tag and the compiler options are
+experimental, and such a kernel cannot hold LAPACK calls or scatters. So they are used only where
+jssm compiles a whole program itself, and can fall back to the plain one.
 """
 
 import functools
@@ -15,6 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 # The older emitters compile these programs in about half the time, and the code is as fast.
 _OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# Large sums and products are handed to a library, which one kernel cannot call.
+_KERNEL_OPTIONS = _OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def on_cpu() -> bool:
@@ -34,7 +36,7 @@ def compile_program(function: Callable[..., Any], *example: Any, one_kernel: boo
 
         lowered = (jax.jit(tagged) if one_kernel else plain).lower(*example)
         try:
-            return lowered.compile(_OPTIONS)
+            return lowered.compile(_KERNEL_OPTIONS if one_kernel else _OPTIONS)
         except jax.errors.JaxRuntimeError:
             pass
     return plain.lower(*example).compile()
