@@ -64,8 +64,8 @@ __all__ = [
 
 import contextlib
 
-from jssm._exports_models import *  # noqa: E402, F403
-from jssm._exports_results import *  # noqa: E402, F403
+from jssm._exports_models import *  # noqa: F403
+from jssm._exports_results import *  # noqa: F403
 
 with contextlib.suppress(ModuleNotFoundError):
     from jssm._exports_multiscale import *  # type: ignore[import-not-found, import-untyped, unused-ignore]  # noqa: F403
