@@ -59,7 +59,8 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         # After a rejection, go to the minimum of the parabola along the step, within safe bounds.
         parabola = jnp.clip(-slope / (2 * (value - state.value - slope)), 0.1, 0.5)
         shorter = length * jnp.where(finite, parabola, 0.25)
-        radius = jnp.where(accept, jnp.maximum(3 * length, _FIRST_STEP), shorter)
+        wider = jnp.maximum(3 * length, jnp.minimum(2 * state.radius, _FIRST_STEP))
+        radius = jnp.where(accept, wider, shorter)
 
         best = jax.tree.map(
             lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3])

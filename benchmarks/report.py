@@ -1,0 +1,35 @@
+"""What the benchmarks share: the machine, the versions, a timer and Markdown tables."""
+
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+
+def describe(*packages):
+    """One line on the hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; {versions}"
+
+
+def median_seconds(function, *args, repeats=30):
+    """The median time of a warm call, with its result waited for."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        jax.block_until_ready(function(*args))
+        times.append(time.perf_counter() - began)
+    return float(np.median(times[1:]))
+
+
+def print_table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
