@@ -49,7 +49,8 @@ def with_statsmodels(ssm, y, kappa=None):
     else:
         peer.initialize(Initialization.from_components(m, a=a, Pstar=P, Pinf=A @ A.T))
     result = peer.smooth()
-    correction = A.shape[1] * np.log(kappa) / 2 if kappa else 0
+    # The large-kappa start is told how many directions the data identify.
+    correction = oracle(ssm, y, smooth=False).diffuse_rank.sum() * np.log(kappa) / 2 if kappa else 0
     return result.llf_obs.sum() + correction, *signal(ssm, result)
 
 

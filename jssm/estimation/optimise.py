@@ -18,8 +18,8 @@ from jssm.estimation.quasi_newton import quasi_newton
 
 ValueAndGrad = Callable[..., tuple[Float[Array, ""], Float[Array, " k"]]]
 
-# Near the maximum the objective is above its minimum by about half the gradient's square, or by what
-# a quasi-Newton step promises. The rough limits apply when rounding allows no better.
+# Near the maximum the objective is above its minimum by about half the gradient's square, or by
+# what a quasi-Newton step promises. The rough limits apply when rounding allows no better.
 _GRADIENT = 2e-6
 _PROMISE = 1e-13
 _ROUGH_GRADIENT, _ROUGH_PROMISE = 1e-3, 1e-8
