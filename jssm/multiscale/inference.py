@@ -1,0 +1,251 @@
+"""The likelihood, its score, and every node's estimate. The one place that chooses a method."""
+
+import dataclasses
+import functools
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jssm.kalman.likelihood import _GRADIENTS, _check_choice
+from jssm.kalman.status import Status
+from jssm.multiscale import blockwise, resolution
+from jssm.multiscale.balance import node_vars
+from jssm.multiscale.model import Model, with_parameters
+from jssm.multiscale.observations import Leaves, Pass, Sample, combine, prepare, reduce_leaves
+from jssm.multiscale.parameters import (
+    Parameters,
+    Shape,
+    check_parameters,
+    processes,
+    spoil,
+    validity,
+)
+from jssm.multiscale.sweep import Layout, make_layout
+from jssm.system.linalg import epsilon, is_traced
+
+_REFUSAL = -2 / 3  # the power of epsilon at which a loss is refused, as in `kalman.routes`
+_SINGULAR = (
+    "The model predicts some observation with zero variance, so the data have no density. Make "
+    "obs_var positive; it must be wherever a leaf holds several observations."
+)
+_INACCURATE = (
+    "Rounding or overflow would spoil the result: the variances are too far apart. Use float64, "
+    "or jssm.smooth on jssm.multiscale.state_space, which has a square-root route."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Estimates:
+    """The output of `smooth` and `filter`.
+
+    Attributes:
+        loglik: The log-likelihood, diffuse if the root is.
+        mean: `mean[j]` holds the estimates of the nodes on scale j, the root being scale 0.
+        var: Their variances; infinite where the root is diffuse and there are no data to use.
+        status: A `jssm.Status` code. Under tracing a failure shows here, and the rest is NaN.
+    """
+
+    loglik: Float[Array, ""]
+    mean: tuple[Float[Array, " nodes"], ...]
+    var: tuple[Float[Array, " nodes"], ...]
+    status: Int[Array, ""]
+
+
+class Problem(NamedTuple):
+    """A model and its data as arrays. A tree with white noise has no layout."""
+
+    params: Parameters
+    shape: Shape
+    sample: Sample
+    layout: Layout | None
+
+
+def pose(model: Model, z: Any, leaf: Any) -> Problem:
+    """Check the arguments, and choose between Chou's filter and the sweep."""
+    params, shape, sample = prepare(model, z, leaf)
+    return Problem(params, shape, sample, shape.groups and make_layout(model._nodes))  # type: ignore[arg-type]
+
+
+def _arrange(problem: Problem) -> tuple[ModuleType, Leaves, Any, Any]:
+    """The module with the passes, the leaves, and the arguments of the passes."""
+    params, shape, sample, layout = problem
+    if layout is None:
+        assert shape.families is not None
+        leaves = reduce_leaves(params, sample, len(shape.families[-1].parent))
+        return resolution, leaves, *resolution.arrange(params, shape, leaves)
+    leaves = reduce_leaves(params, sample, len(layout.visits[-1]))
+    return blockwise, leaves, *blockwise.arrange(params, processes(params, shape), leaves, layout)
+
+
+def _judge(problem: Problem, leaves: Leaves, outcome: Pass) -> tuple[Array, Array, Array]:
+    """The log-likelihood, the status, and a factor that is NaN unless the results can be used."""
+    loglik = leaves.loglik + outcome.loglik
+    conditions = (
+        (Status.UNIDENTIFIED, ~outcome.identified),
+        (Status.INACCURATE, ~(jnp.isfinite(loglik) & (outcome.loss < epsilon(loglik, _REFUSAL)))),
+        (Status.INVALID_SYSTEM, leaves.singular | outcome.singular),
+        (Status.INVALID_DATA, ~leaves.valid),
+        (Status.INVALID_SYSTEM, ~validity(problem.params, problem.shape)),
+    )
+    status = jnp.zeros((), jnp.int32)
+    for code, holds in conditions:
+        status = jnp.where(holds, int(code), status)
+    factor = spoil(status <= int(Status.UNIDENTIFIED), loglik.dtype)
+    return loglik * factor, status, factor
+
+
+def raise_on_failure(status: Int[Array, ""], problem: Problem) -> None:
+    """Turn a concrete status that leaves no result into an error."""
+    if is_traced(status) or int(status) <= Status.UNIDENTIFIED:
+        return
+    if int(status) == Status.INACCURATE:
+        raise FloatingPointError(_INACCURATE)
+    if int(status) == Status.INVALID_DATA:
+        raise ValueError("z holds an infinite value. Mark a missing value with NaN.")
+    check_parameters(jax.lax.stop_gradient(problem.params), problem.shape)
+    raise ValueError(_SINGULAR)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_score(passes: ModuleType, inputs: Any, fixed: Any) -> Pass:
+    return passes.likelihood(inputs, fixed)
+
+
+@_with_score.defjvp
+def _with_score_jvp(passes: ModuleType, primals: Any, tangents: Any) -> tuple[Pass, Pass]:
+    outcome, score = passes.gradient(*primals)
+    terms = jax.tree.map(lambda g, t: jnp.sum(g * t), score, tangents[0])
+    zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, outcome)
+    return outcome, zeros._replace(loglik=sum(jax.tree.leaves(terms)))
+
+
+@functools.partial(jax.jit, static_argnames="gradient")
+@jax.default_matmul_precision("highest")
+def evaluate(problem: Problem, gradient: str = "score") -> tuple[Array, Array]:
+    """The log-likelihood and the status."""
+    passes, leaves, *arguments = _arrange(problem)
+    run = functools.partial(_with_score, passes) if gradient == "score" else passes.likelihood
+    return _judge(problem, leaves, run(*arguments))[:2]
+
+
+@jax.jit
+def differentiate(problem: Problem) -> tuple[tuple[Array, Array], Parameters]:
+    """`evaluate`, and the score."""
+
+    def of(params: Parameters) -> tuple[Array, Array]:
+        return evaluate(problem._replace(params=params))
+
+    return jax.value_and_grad(of, has_aux=True)(problem.params)
+
+
+def _estimates(problem: Problem, leaves: Leaves, outcome: Pass, scales: list[Any]) -> Estimates:
+    loglik, status, factor = _judge(problem, leaves, outcome)
+    mean = tuple((mean + leaves.offset) * factor for mean, _ in scales)
+    var = tuple(jnp.where(outcome.identified, var, jnp.inf) * factor for _, var in scales)
+    return Estimates(loglik=loglik, mean=mean, var=var, status=status)
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _smooth(problem: Problem) -> Estimates:
+    passes, leaves, *arguments = _arrange(problem)
+    return _estimates(problem, leaves, *passes.smoother(*arguments))
+
+
+@jax.jit
+def _filter(problem: Problem) -> Estimates:
+    params, shape = problem.params, problem.shape
+    _, leaves, inputs, fixed = _arrange(problem)
+    outcome, messages = resolution.messages(inputs, fixed)
+    priors = [None if params.root_var is None else params.root_var[None]]
+    for var, family in zip(params.scale_vars, fixed.families, strict=True):
+        above, own = priors[-1], node_vars(var, family, shape.by_length)
+        priors.append(None if above is None else above[family.parent] + own)
+    scales = []
+    for message, prior in zip(messages, priors, strict=True):
+        node = combine(message, fixed.root_mean, prior)
+        scales.append((node.mean, jnp.where(message.seen | (prior is not None), node.var, jnp.inf)))
+    return _estimates(problem, leaves, outcome, scales)
+
+
+def loglik(model: Model, z: Any, *, leaf: Any = None, gradient: str = "score") -> Float[Array, ""]:
+    """The log-likelihood. With a diffuse root it follows the convention of `jssm.loglik`.
+
+    Args:
+        model: A `Tree` or a `Graph`.
+        z: One value for each leaf, with NaN for none; or any number of values, with `leaf`.
+        leaf: The position of the leaf that holds each value, in any order.
+        gradient: "score" takes derivatives from the smoother, "autodiff" through the filter.
+
+    Raises:
+        ValueError: If the model or the data are invalid, or the data have a singular covariance.
+        FloatingPointError: If rounding would spoil the result. Under tracing either gives NaN.
+
+    Example:
+        >>> tree = jssm.multiscale.Tree.regular([2], root_var=1, scale_vars=[1], obs_var=1)
+        >>> round(float(jssm.multiscale.loglik(tree, [1.0, 2.0])), 8)
+        -3.76982269
+    """
+    _check_choice("gradient", gradient, _GRADIENTS)
+    problem = pose(model, z, leaf)
+    value, status = evaluate(problem, gradient)
+    raise_on_failure(status, problem)
+    return value
+
+
+def score(model: Model, z: Any, *, leaf: Any = None) -> Any:
+    """The gradient of `loglik` for every parameter, from the smoother.
+
+    The arguments are those of `loglik`. Covariance matrices get symmetric gradients.
+
+    Returns:
+        A model of the same kind whose parameters hold the gradients.
+
+    Example:
+        >>> tree = jssm.multiscale.Tree.regular([2], scale_vars=[1], obs_var=2)
+        >>> round(float(jssm.multiscale.score(tree, [0.0, 4.0]).scale_vars[0]), 9)
+        0.25
+    """
+    problem = pose(model, z, leaf)
+    (_, status), gradients = differentiate(problem)
+    raise_on_failure(status, problem)
+    return with_parameters(model, gradients)
+
+
+def smooth(model: Model, z: Any, *, leaf: Any = None) -> Estimates:
+    """Estimate every node from all the data. The arguments are those of `loglik`.
+
+    Example:
+        >>> tree = jssm.multiscale.Tree.regular([2], scale_vars=[1], obs_var=2)
+        >>> [mean.round(9).tolist() for mean in jssm.multiscale.smooth(tree, [0.0, 4.0]).mean]
+        [[2.0], [1.0, 3.0]]
+    """
+    problem = pose(model, z, leaf)
+    estimates = _smooth(problem)
+    raise_on_failure(estimates.status, problem)
+    return estimates
+
+
+def filter(tree: Model, z: Any, *, leaf: Any = None) -> Estimates:
+    """Chou's filter: estimate each node of a tree with white noise from the data in its interval.
+
+    The arguments are those of `loglik`.
+
+    Example:
+        >>> tree = jssm.multiscale.Tree.regular([2], scale_vars=[1], obs_var=2)
+        >>> [mean.round(9).tolist() for mean in jssm.multiscale.filter(tree, [0.0, 4.0]).mean]
+        [[2.0], [0.0, 4.0]]
+    """
+    problem = pose(tree, z, leaf)
+    if problem.layout is not None:
+        raise ValueError(
+            "tree must be a Tree with white noise; found a Graph or coloured noise. To filter "
+            "those from left to right, use jssm.filter on jssm.multiscale.state_space."
+        )
+    estimates = _filter(problem)
+    raise_on_failure(estimates.status, problem)
+    return estimates
