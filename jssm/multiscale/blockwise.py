@@ -50,7 +50,7 @@ def arrange(
     params: Parameters, processes: list[Process], leaves: Leaves, layout: sweep.Layout
 ) -> tuple[Inputs, Fixed]:
     """The arguments of the passes."""
-    typical = sum(variances(process.cov).mean() for process in processes)
+    typical = jnp.stack([variances(process.cov).mean() for process in processes]).sum()
     part, rest = lax.stop_gradient(typical / len(leaves.message.mean)), params.root_var
     if rest is not None:
         part = jnp.minimum(part, lax.stop_gradient(rest) / 2)

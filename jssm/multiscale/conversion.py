@@ -22,7 +22,8 @@ def _convert(
     made = processes(params, shape)
     leaves = Message(z, jnp.broadcast_to(params.obs_var, z.shape), ~jnp.isnan(z))
     blocks = sweep.make_blocks(params, made, leaves, layout)
-    ssm = sweep.block_system(*jax.tree.map(lambda x: x[0], (blocks, layout.steps)), layout.stored)
+    block, steps = jax.tree.map(lambda x: x[0], (blocks, layout.steps))
+    ssm = sweep.block_system(block, steps, layout.stored)
     diffuse = params.root_var is None
     P = sweep.initial_cov(jnp.zeros((), z.dtype) if diffuse else params.root_var, made, layout)
     ssm = unchecked(
@@ -59,4 +60,10 @@ def state_space(
     params, _, sample = prepare(model, z, None)
     layout = sweep.make_layout(model._nodes, whole=True)
     shape = model._shape(sample.values.dtype, grouped=True)
-    return *_convert(params, shape, sample.values, layout), tuple(map(np.array, layout.visits))
+    ssm, y = _convert(params, shape, sample.values, layout)
+    return ssm, y, tuple(map(np.array, layout.visits))
+
+
+def equivalent(model: Model, z: Any) -> tuple[StateSpace, Float[Array, " n"]]:
+    """A system and observations with the model's likelihood, for `jssm.fit`."""
+    return state_space(model, z)[:2]

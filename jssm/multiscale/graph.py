@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssm.multiscale.conversion import equivalent
 from jssm.multiscale.model import Model
 from jssm.multiscale.nodes import Parents, arrange, interpolation_weights, regular_edges, widen
 from jssm.multiscale.parameters import Parameters
@@ -59,6 +60,7 @@ class Graph(Model):
 
     _FIELDS = Parameters._fields
     _BALANCED = False
+    _equivalent = equivalent
 
     weights: tuple[Any, ...]
     loadings: Any

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,14 +77,19 @@ def regular_edges(branching: Sequence[int]) -> list[np.ndarray]:
     return [np.arange(size + 1.0) * (sizes[-1] // size) for size in sizes]
 
 
-def nest(edges: Any) -> tuple[tuple[Intervals, ...], tuple[Parents, ...]]:
-    """The nodes of a nested partition (Högn and Czado, definition 3.1)."""
-    scales = [scale.astype(float) for scale in _read_scales("edges", edges)]
+def nest(
+    edges: Any, name: str = "edges", show: Callable[[float], Any] = float
+) -> tuple[tuple[Intervals, ...], tuple[Parents, ...]]:
+    """The nodes of a nested partition (Högn and Czado, definition 3.1).
+
+    `name` and `show` put errors in the caller's terms.
+    """
+    scales = [scale.astype(float) for scale in _read_scales(name, edges)]
     parents = []
     for j, fine in enumerate(scales):
         if fine.ndim != 1 or len(fine) < 2 or (np.diff(fine) <= 0).any():
             raise ValueError(
-                f"edges[{j}] must list two or more boundaries in strictly increasing order; "
+                f"{name}[{j}] must list two or more boundaries in strictly increasing order; "
                 f"found {fine!r}."
             )
         coarse = scales[j - 1] if j else fine[[0, -1]]
@@ -92,15 +97,16 @@ def nest(edges: Any) -> tuple[tuple[Intervals, ...], tuple[Parents, ...]]:
         at = np.searchsorted(fine, coarse - slack).clip(max=len(fine) - 1)
         if (np.abs(fine[[0, -1]] - coarse[[0, -1]]) > slack).any():
             raise ValueError(
-                f"edges[{j}] runs from {fine[0]} to {fine[-1]}, but edges[{j - 1}] from "
-                f"{coarse[0]} to {coarse[-1]}. Every scale must cover the same span."
+                f"The intervals are not nested: {name}[{j}] runs from {show(fine[0])} to "
+                f"{show(fine[-1])}, but {name}[{j - 1}] from {show(coarse[0])} to "
+                f"{show(coarse[-1])}. Every scale must cover the same span, coarsest first."
             )
         stray = (np.abs(fine[at] - coarse) > slack) | (np.diff(at, prepend=-1) == 0)
         if stray.any():
             raise ValueError(
-                f"The intervals are not nested: {coarse[stray][0]} is a boundary in edges[{j - 1}] "
-                f"but not in edges[{j}]. List the scales coarsest first, and repeat each boundary "
-                "on every finer scale."
+                f"The intervals are not nested: {show(coarse[stray][0])} is a boundary of "
+                f"{name}[{j - 1}] but not of {name}[{j}]. List the scales coarsest first, each "
+                "with every boundary of the one before."
             )
         parent = np.repeat(np.arange(len(coarse) - 1, dtype=np.int32), np.diff(at))
         parents.append(np.column_stack([parent, parent]))

@@ -196,7 +196,7 @@ def smoother(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[Moments]]:
 
 
 def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
-    """The score. For a variance it is half of (its noise's multiplier squared less its variance)."""
+    """The score. A variance has half of its multiplier's square less that one's variance."""
 
     def of_variance(moments: Moments) -> Array:
         return (moments[0] ** 2 - moments[1]) / 2

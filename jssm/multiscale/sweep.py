@@ -73,7 +73,9 @@ def _visits(nodes: Nodes) -> list[np.ndarray]:
     order = np.full(nodes.sizes[-1], depth, np.int16)
     for j in range(depth - 1, 0, -1):
         first_child = np.searchsorted(nodes.parents[j][:, 1], np.arange(nodes.sizes[j - 1]))
-        order = np.insert(order, np.append(np.flatnonzero(order == j + 1), len(order))[first_child], j)
+        order = np.insert(
+            order, np.append(np.flatnonzero(order == j + 1), len(order))[first_child], j
+        )
     order = np.append(0, order)
     return [np.flatnonzero(order == j).astype(np.int32) for j in range(depth + 1)]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jssm.multiscale.conversion import equivalent
 from jssm.multiscale.model import Model
 from jssm.multiscale.nodes import nest, regular_edges
 from jssm.multiscale.parameters import Parameters
@@ -52,6 +53,7 @@ class Tree(Model):
 
     _FIELDS = Parameters._fields[:6]
     _BALANCED = True
+    _equivalent = equivalent
 
     def __init__(
         self,

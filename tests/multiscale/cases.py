@@ -1,5 +1,6 @@
 """Random small models, each with the arguments that the dense oracle needs."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,11 +56,13 @@ def valid_transitions(rng, covs):
 
     def root(cov, power):
         values, vectors = np.linalg.eigh(cov)
-        return (vectors[:, values > 1e-9] * values[values > 1e-9] ** power) @ vectors.T[values > 1e-9]
+        return (vectors[:, values > 1e-9] * values[values > 1e-9] ** power) @ vectors.T[
+            values > 1e-9
+        ]
 
     b = max(map(len, covs))
     padded = np.zeros((len(covs) - 1, b, b))
-    for g, (this, after) in enumerate(zip(covs, covs[1:], strict=False)):
+    for g, (this, after) in enumerate(itertools.pairwise(covs)):
         link = rng.normal(size=(len(after), len(this)))
         link *= 0.9 / np.linalg.norm(link, 2)
         padded[g, : len(after), : len(this)] = root(after, 0.5) @ link @ root(this, -0.5)
@@ -106,7 +109,7 @@ def cover(size):
 def graph(rng, root_var, sizes=(3, 7, 17), widths=(1, 3, 2, 4), parents=None, obs_var=0.3):
     """Groups of the given widths on each scale and in the leaf noise; the last may be short."""
     if parents is None:
-        rights = [np.sort(rng.integers(0, a, b)) for a, b in zip(sizes, sizes[1:], strict=False)]
+        rights = [np.sort(rng.integers(0, a, b)) for a, b in itertools.pairwise(sizes)]
         lefts = [np.maximum(right - (rng.random(len(right)) < 0.7), 0) for right in rights]
         parents = list(map(np.column_stack, zip(lefts, rights, strict=True)))
     covs = [

@@ -23,7 +23,9 @@ def autoregression(covs, transitions):
     ends = np.cumsum([0, *map(len, covs)])
     for g, B in enumerate(transitions):
         start, middle, end = ends[g : g + 3]
-        joint[middle:end, :middle] = B[: end - middle, : middle - start] @ joint[start:middle, :middle]
+        joint[middle:end, :middle] = (
+            B[: end - middle, : middle - start] @ joint[start:middle, :middle]
+        )
         joint[:middle, middle:end] = joint[middle:end, :middle].T
     return joint
 
@@ -55,7 +57,9 @@ def graph_links(first, parents, weights):
     links = [np.ones((first, 1))]
     for pairs, weight in zip(parents, weights, strict=True):
         eye, weight = np.eye(len(links[-1])), np.reshape(weight, (-1, 1))
-        links.append(weight * eye[np.array(pairs)[:, 0]] + (1 - weight) * eye[np.array(pairs)[:, 1]])
+        links.append(
+            weight * eye[np.array(pairs)[:, 0]] + (1 - weight) * eye[np.array(pairs)[:, 1]]
+        )
     return links
 
 
@@ -88,7 +92,11 @@ def condition(links, noise_covs, z, leaf=None, *, root_var, obs_var, shared=0.0,
         information = x @ np.linalg.solve(V, x)
         root = x @ np.linalg.solve(V, z) / information
         z, left = z - root * x, 1 - gain @ x
-        mean, var, logdet = mean + left * root, var + left**2 / information, logdet + np.log(information)
+        mean, var, logdet = (
+            mean + left * root,
+            var + left**2 / information,
+            logdet + np.log(information),
+        )
     loglik = -(len(z) * math.log(2 * math.pi) + logdet + z @ np.linalg.solve(V, z)) / 2
     return SimpleNamespace(
         loglik=loglik, mean=[mean[at] for at in scales], var=[var[at] for at in scales], cov=V

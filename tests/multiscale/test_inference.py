@@ -28,7 +28,12 @@ def test_random_models_agree_with_dense_conditioning(kind, root_var):
 
 @pytest.mark.parametrize(
     ("kind", "root_var"),
-    [(cases.white_tree, 1.7), (cases.white_tree, None), (cases.coloured_tree, None), (cases.graph, 1.7)],
+    [
+        (cases.white_tree, 1.7),
+        (cases.white_tree, None),
+        (cases.coloured_tree, None),
+        (cases.graph, 1.7),
+    ],
 )
 def test_the_score_agrees_with_autodiff(kind, root_var):
     rng = np.random.default_rng(1)
@@ -42,7 +47,9 @@ def test_the_score_agrees_with_autodiff(kind, root_var):
     assert np.abs(flat(expected[0])).max() > 0.1
     np.testing.assert_allclose(flat(gradients("score")), flat(expected), rtol=1e-9, atol=1e-10)
     if kind is cases.white_tree:
-        np.testing.assert_allclose(flat(ms.score(model, z, leaf=leaf)), flat(expected[0]), atol=1e-9)
+        np.testing.assert_allclose(
+            flat(ms.score(model, z, leaf=leaf)), flat(expected[0]), atol=1e-9
+        )
 
 
 def test_example_4_of_the_paper():

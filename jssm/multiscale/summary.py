@@ -1,0 +1,158 @@
+"""From a raw irregular series to a table of averages at each resolution."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jssm.estimation.batches import float64
+from jssm.estimation.iteration import FittedModel
+from jssm.estimation.status import FitStatus
+from jssm.kalman.likelihood import _check_choice
+from jssm.multiscale.binning import Bins, make_bins
+from jssm.multiscale.fitting import fit
+from jssm.multiscale.graph import Graph
+from jssm.multiscale.inference import smooth
+from jssm.multiscale.model import Model, check_model
+from jssm.multiscale.nodes import widen
+from jssm.multiscale.plotting import plot_scales
+from jssm.multiscale.tree import Tree
+from jssm.system.data import as_floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Summary:
+    """The output of `summarise`.
+
+    Attributes:
+        tables: `tables[j]` is scale j: 0 for the whole span, and then each resolution in turn. Its
+            index is the `interval`, and its columns are `mean`, `sd`, and the `count` of
+            observations. The sd takes the fitted parameters as known.
+        fit: The fitted model. For dates its intervals are in seconds from the first boundary.
+    """
+
+    tables: tuple["pd.DataFrame", ...] = dataclasses.field(repr=False)
+    fit: FittedModel
+    _data: "pd.Series[float]" = dataclasses.field(repr=False)
+
+    def plot(self) -> "Figure":
+        """One panel for each resolution: the data, and the means with bands of two sd.
+
+        It needs matplotlib, which the extra `plot` installs.
+        """
+        return plot_scales(self._data, self.tables[1:])
+
+
+def _read_series(values: Any, times: Any) -> tuple[np.ndarray, Any, Any]:
+    """The values, their times and their name."""
+    import pandas as pd
+
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    labelled = isinstance(values, pd.Series)
+    if times is None and not labelled:
+        raise TypeError("times is needed unless values is a pandas series indexed by time.")
+    if labelled and isinstance(times, pd.Series) and not times.index.equals(values.index):
+        raise ValueError("times and values are pandas series with different indexes; align them.")
+    z, times = as_floats(values, "values").astype(float), values.index if times is None else times
+    if z.ndim != 1 or np.shape(times) != z.shape:
+        raise ValueError(
+            f"values has shape {z.shape} and times {np.shape(times)}; give one time for each value."
+        )
+    if (count := np.count_nonzero(~np.isnan(z))) < 2:
+        raise ValueError(f"values has {count} observed values, and a fit needs at least 2.")
+    return z, times, getattr(values, "name", None)
+
+
+def _starting_model(kind: str, coloured: bool, edges: list[np.ndarray], z: np.ndarray) -> Model:
+    depth = len(edges)
+    var = np.nanvar(z) / (depth + 1)
+    options: dict[str, Any] = {"scale_vars": [var] * depth, "obs_var": var}
+    if coloured:
+        options |= {"noise_var": var, "noise_transition": 0.5}
+    if kind == "tree":
+        return Tree(edges, by_length=True, **options)
+    # Two autoregressions along the leaves could not be told apart.
+    transitions = [0.0] * (depth - 1) + [None if coloured else 0.0]
+    return Graph(widen(edges), scale_transitions=transitions, **options)
+
+
+def _table(intervals: np.ndarray, mean: Any, var: Any, observed: np.ndarray, bins: Bins) -> Any:
+    import pandas as pd
+
+    start, end = (bins.as_times(side) for side in intervals.T)
+    index = pd.IntervalIndex.from_arrays(start, end, closed="left", name="interval")
+    count = np.diff(np.searchsorted(observed, intervals))[:, 0]
+    return pd.DataFrame({"mean": np.array(mean), "sd": np.sqrt(var), "count": count}, index)
+
+
+def summarise(
+    values: Any,
+    resolutions: Sequence[Any],
+    *,
+    times: Any = None,
+    model: str | Callable[[list[np.ndarray]], Model] = "tree",
+    coloured: bool = False,
+    estimate: Iterable[str] | None = None,
+    max_leaves: int = 10_000_000,
+) -> Summary:
+    """Fit a model to an irregular series, and estimate its average over every interval.
+
+    Times may be unsorted and repeated. The work is in float64, whatever JAX's setting.
+
+    Args:
+        values: The observations, NaN for missing: an array, or a pandas series indexed by time.
+        resolutions: Coarsest first, each a whole number of the next. For dates a pandas frequency
+            or a timedelta, for numbers a width, and for either an array of boundaries. The first
+            sets the span.
+        times: Numbers or dates, one for each value. By default the series' index.
+        model: "tree", whose averages agree across resolutions; "graph", whose intervals overlap
+            and whose levels are autoregressions; or a function from each scale's boundaries to a
+            `Tree` or `Graph` on the same leaves, from which the fit starts.
+        coloured: Give "tree" or "graph" a noise that is AR(1) from leaf to leaf, beside the white.
+        estimate: As for `fit`. With none, `()`, the model is used as it is.
+        max_leaves: The most intervals that a resolution may make.
+
+    Raises:
+        ValueError: If the intervals are not nested, or an observation lies outside them.
+
+    Warns:
+        ConvergenceWarning: If the fit did not converge.
+
+    Example:
+        >>> summary = jssm.multiscale.summarise([6, 0, 2, 8], [5], times=[7.5, 1.0, 1.0, 9.0])
+        >>> summary.tables[1].round(2).to_dict("list")
+        {'mean': [1.17, 6.83], 'sd': [0.99, 0.99], 'count': [2, 2]}
+    """
+    import pandas as pd
+
+    if not callable(model):
+        _check_choice("model", model, ("tree", "graph"))
+    elif coloured:
+        raise ValueError("coloured is for 'tree' and 'graph'; give your own model a noise_var.")
+    z, times, name = _read_series(values, times)
+    bins = make_bins(times, resolutions, max_leaves)
+    with float64():
+        if callable(model):
+            start = model([scale.copy() for scale in bins.edges])
+            check_model(start)
+            if not np.array_equal(start.intervals[-1][:, 0], bins.edges[-1][:-1]):
+                raise ValueError("model must return a model whose leaves are the finest intervals.")
+        else:
+            start = _starting_model(model, coloured, bins.edges, z)
+        fitted = fit(start, z, leaf=bins.leaf, estimate=estimate)
+        if fitted.status == FitStatus.DEGENERATE:
+            means = [np.full(size, np.nanmax(z)) for size in start.sizes]
+            variances: Any = [np.zeros(size) for size in start.sizes]
+        else:
+            estimates = smooth(fitted.model, z, leaf=bins.leaf)
+            means, variances = estimates.mean, estimates.var  # type: ignore[assignment]
+        observed = np.sort(bins.positions[~np.isnan(z)])
+        scales = zip(start.intervals, means, variances, strict=True)
+        tables = tuple(_table(*scale, observed, bins) for scale in scales)
+    return Summary(tables=tables, fit=fitted, _data=pd.Series(z, bins.times, name=name))
