@@ -1,16 +1,20 @@
 """Everything that depends on how XLA compiles for the CPU.
 
 XLA runs each operation of a loop body as a task of its own, which costs more than the arithmetic of
-a small filter step. A call tagged as below becomes one kernel. The tag and the compiler options are
-experimental, and such a kernel cannot hold LAPACK calls or scatters. So they are used only where
-jssm compiles a whole program itself, and can fall back to the plain one.
+a small filter step. A tagged call becomes one kernel instead. The tag and the compiler options are
+experimental, and such a kernel cannot hold LAPACK calls, scatters or, without an option, matrix
+products. So only the rank-one recursion is tagged, and its plain form gives the same result.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 # The older emitters compile these programs in about half the time, and the code is as fast.
@@ -25,18 +29,58 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def _tagged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as one kernel.
+
+    XLA aborts the process if its optimisations leave an argument of such a kernel unused. So no
+    argument may be folded in as a constant, and the kernel returns an entry of each.
+    """
+
+    @jax.jit
+    def kernel(*args: Any) -> tuple[Any, Any]:
+        entries = [x.ravel()[0].astype(jnp.float32) for x in jax.tree.leaves(args) if x.size]
+        return function(*args), jnp.stack(entries)
+
+    def call(*args: Any) -> Any:
+        out = kernel(*lax.optimization_barrier(args))
+        out = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(out)[0]
+
+    return call
+
+
 def compile_program(function: Callable[..., Any], *example: Any, one_kernel: bool = False) -> Any:
     """`function`, compiled for arguments like the example. The result is the same either way."""
     plain = jax.jit(function)
     if on_cpu():
-
-        @functools.wraps(function)
-        def tagged(*args: Any) -> Any:
-            return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
-
-        lowered = (jax.jit(tagged) if one_kernel else plain).lower(*example)
-        try:
+        lowered = (jax.jit(_tagged(plain)) if one_kernel else plain).lower(*example)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(_KERNEL_OPTIONS if one_kernel else _OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            pass
     return plain.lower(*example).compile()
+
+
+@functools.cache
+def _tag_compiles() -> bool:
+    def loop(x: Any) -> Any:
+        return lax.fori_loop(0, 3, lambda _, x: x * x.sum(), x)
+
+    with contextlib.suppress(jax.errors.JaxRuntimeError), jax.core.eval_context():
+        jax.jit(_tagged(loop)).lower(np.ones(4, np.float32)).compile()
+        return True
+    return False
+
+
+def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A small loop as one kernel inside any program. It must not be differentiated.
+
+    Its operations must be elementwise, slices or short sums. On a CPU a batch goes through it in
+    turn, which keeps them so. On other platforms it is the plain function, batched as usual.
+    """
+
+    def call(*args: Any) -> Any:
+        if not (on_cpu() and _tag_compiles()):
+            return function(*args)
+        in_turn = jax.custom_batching.sequential_vmap(_tagged(function))
+        return lax.platform_dependent(*args, cpu=in_turn, default=function)
+
+    return call

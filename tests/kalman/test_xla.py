@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jssm.kalman.xla import as_kernel, compile_program
+
+MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5
+TAG = "xla_cpu_small_call"
+
+
+def powers(matrix):
+    return lax.scan(lambda power, _: (power @ matrix, None), matrix, length=4)[0]
+
+
+def doubled(x):
+    return lax.fori_loop(0, 10, lambda _, x: 2 * x, x)
+
+
+def test_a_scan_of_matrix_products_is_compiled_as_one_kernel():
+    program = compile_program(powers, MATRIX, one_kernel=True)
+    assert "inlineable" in program.as_text()
+    np.testing.assert_allclose(program(MATRIX), np.linalg.matrix_power(MATRIX, 5), atol=1e-13)
+
+
+def test_a_kernel_may_have_an_argument_that_the_compiler_finds_no_use_for():
+    def first_alone(x, unused):
+        return doubled(jnp.concatenate([x, unused])[:3])
+
+    program = compile_program(first_alone, np.ones(3), np.ones(2), one_kernel=True)
+    np.testing.assert_array_equal(program(np.ones(3), np.ones(2)), [1024] * 3)
+    with_constant = jax.jit(lambda x: as_kernel(first_alone)(x, np.ones(2)))
+    np.testing.assert_array_equal(with_constant(np.ones(3)), [1024] * 3)
+
+
+def test_a_program_that_cannot_be_one_kernel_is_compiled_plainly():
+    program = compile_program(jnp.linalg.inv, MATRIX, one_kernel=True)
+    np.testing.assert_allclose(program(MATRIX) @ MATRIX, np.eye(20), atol=1e-10)
+
+
+def test_a_kernel_takes_a_wide_batch():
+    x = np.arange(30_000.0).reshape(-1, 3)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(as_kernel(doubled)))(x), 1024 * x)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_only_the_cpu_gets_the_tag(platform):
+    exported = jax.export.export(jax.jit(as_kernel(doubled)), platforms=[platform])(np.ones(3))
+    assert (TAG in exported.mlir_module()) == (platform == "cpu")
