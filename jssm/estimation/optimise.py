@@ -23,6 +23,9 @@ ValueAndGrad = Callable[..., tuple[Float[Array, ""], Float[Array, " k"]]]
 _GRADIENT = 2e-6
 _PROMISE = 1e-13
 _ROUGH_GRADIENT, _ROUGH_PROMISE = 1e-3, 1e-8
+# The supremum can lie at the far end of a ridge, as where an AR and an MA root cancel on the unit
+# circle. The search is done there once this many steps have gained less than the rough limit.
+_PATIENCE = 30
 
 
 class Search(NamedTuple):
@@ -36,6 +39,8 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     stopped: Bool[Array, ""]
+    mark: Float[Array, ""]  # the value after the last gain that mattered
+    marked: Int[Array, ""]  # and its step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +75,8 @@ class Optimiser:
         """A search that is about to evaluate x."""
         inf, no = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False)
         state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self._optax().init(x))
-        return Search(x, state, x, inf, jnp.zeros_like(x), jnp.zeros((), jnp.int32), no, no)
+        zero = jnp.zeros((), jnp.int32)
+        return Search(x, state, x, inf, jnp.zeros_like(x), zero, no, no, inf, zero)
 
     def advance(
         self, search: Search, value: Array, grad: Array, value_and_grad: ValueAndGrad
@@ -84,11 +90,15 @@ class Optimiser:
             grad=grad,
             value_fn=_value(value_and_grad),
         )
+        steps, mark, marked = search.steps + 1, search.mark, search.marked
         if self.transformation is None:
             x, value, grad = state.x, state.value, state.grad
+            gained = value < mark - _ROUGH_PROMISE
+            mark, marked = jnp.where(gained, value, mark), jnp.where(gained, steps, marked)
             slope = jnp.abs(grad).max()
             near = (state.promise < _ROUGH_PROMISE) & (slope < _ROUGH_GRADIENT)
-            converged = near & (state.stalled | (state.promise < _PROMISE)) & jnp.isfinite(value)
+            at_rest = state.stalled | (steps - marked > _PATIENCE)
+            converged = near & (at_rest | (state.promise < _PROMISE)) & jnp.isfinite(value)
             stuck = state.stalled
         else:
             slope = jnp.abs(grad * jnp.maximum(jnp.abs(search.trial), 1)).max()
@@ -100,7 +110,8 @@ class Optimiser:
                 for new, old in zip((search.trial, value, grad), search[2:5], strict=True)
             )
         trial = optax.apply_updates(search.trial, updates)
-        return Search(trial, state, x, value, grad, search.steps + 1, converged, converged | stuck)
+        stopped = converged | stuck
+        return Search(trial, state, x, value, grad, steps, converged, stopped, mark, marked)
 
     def minimise(self, value_and_grad: ValueAndGrad, x: Array, max_steps: Any) -> Search:
         """The whole search as one traced loop."""

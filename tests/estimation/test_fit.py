@@ -140,3 +140,13 @@ def test_a_fit_owns_its_data_and_survives_pickling():
     # Durbin and Koopman's last filtered level, and its variance with both noises added.
     forecast = pickle.loads(pickle.dumps(fit)).forecast(1)
     np.testing.assert_allclose([forecast.mean[0], forecast.sd[0] ** 2], [798.37, 20600], rtol=2e-5)
+
+
+def test_a_supremum_where_the_roots_cancel_on_the_unit_circle_is_reached():
+    # With phi -> 1 and theta -> -1 the model becomes a random walk with a random drift.
+    steps = 1 + np.random.default_rng(3).normal(size=80)
+    fit = jssm.fit(jssm.ARIMA((1, 1, 1)), np.append(0, steps.cumsum()))
+    within, between = steps.var(ddof=1), 80 * steps.mean() ** 2
+    supremum = -(79 * np.log(within) + np.log(between) + 80 + 81 * np.log(2 * np.pi)) / 2
+    assert fit.converged
+    assert fit.loglik == pytest.approx(supremum, abs=1e-4)
