@@ -32,6 +32,12 @@ def varies(name: str, value: Any) -> bool:
     return bool(value.ndim > len(AXES[name]))
 
 
+def check_real(array: Any, name: str) -> None:
+    """Raise unless an array's dtype is one of real numbers."""
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
+
+
 def check_shapes(fields: Mapping[str, Any]) -> dict[str, int]:
     """The sizes p, m, r, q and n that the given fields agree on. Raises where they do not."""
     sizes: dict[str, int] = {}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jssm.system.checks import AXES, check_shapes, varies
+from jssm.system.checks import AXES, check_real, check_shapes, varies
 from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -32,8 +32,7 @@ def as_floats(y: Any, name: str = "y") -> np.ndarray:
     array = np.array(y)
     if array.dtype.kind in "OUS":
         array = _read_objects(np.array(y, dtype=object), name)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
+    check_real(array, name)
     if array.dtype != np.float32:
         array = array.astype(np.float64)
     if np.isinf(array).any():
@@ -97,6 +96,7 @@ def prepare(ssm: StateSpace, y: Any) -> tuple[StateSpace, Data]:
     """Check a system against its observations, and bring both to the working dtype."""
     xp: Any = jnp if is_traced(y) else np
     values = jnp.asarray(y) if xp is jnp else as_floats(y)
+    check_real(values, "y")
     # Lists and integers have no precision of their own and take the system's.
     own = getattr(getattr(y, "dtype", values.dtype), "kind", "f") == "f"
     ssm = working_system(ssm, values.dtype if own and not isinstance(y, list | tuple) else None)

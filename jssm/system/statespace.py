@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jssm.system.checks import AXES, check_shapes, check_values, varies
+from jssm.system.checks import AXES, check_real, check_shapes, check_values, varies
 from jssm.system.linalg import is_traced
 
 
@@ -153,8 +153,7 @@ def _as_field(name: str, value: Any, dtype: np.dtype) -> Any:
         array: Any = jax.numpy.asarray(value) if on_device else np.array(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
+    check_real(array, name)
     if array.dtype not in (np.float32, np.float64) or not (typed or on_device):
         array = array.astype(jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype)
     if not on_device:
