@@ -62,7 +62,7 @@ def condition(
     # Under this gain the error and the innovations are already independent, so the covariance
     # update below changes no value. It is there to carry the derivatives.
     J1, K1 = J @ J0, K0 + gain @ J0
-    values = gram(U), jnp.zeros_like(K0_value), jnp.diag(sd**2)
+    values = gram(U), 0 * overlap, jnp.diag(sd**2)  # a zero that vmap batches like its twin
     joint = with_derivative(values, moments(belief.P, now, K1, J1))
     out = condition_moments(joint, sd > 0, jnp.zeros_like(size), now.noisy)
     loss = jnp.abs(J) @ size / sd

@@ -56,14 +56,20 @@ def with_derivative(value: Tree, twin: Tree) -> Tree:
 
     Square roots of singular covariances have no derivative. The square-root routes therefore take
     their values from factors and their derivatives from the covariance form. Where no derivative
-    is taken, the compiler drops the twin.
+    is taken, the compiler drops the twin. Under `vmap` a value must be batched if its twin is.
     """
     return value
 
 
 @with_derivative.defjvp
 def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    return with_derivative(*primals), tangents[1]
+    # Linearising a scan drops the custom rules inside it. So that a second derivative still finds
+    # the twin, tie the value to it by ordinary operations.
+    def tie(value: Array, twin: Array) -> Array:
+        zero = twin - lax.stop_gradient(twin)
+        return lax.stop_gradient(value) + jnp.where(jnp.isfinite(twin), zero, 0)
+
+    return jax.tree.map(tie, *primals), tangents[1]
 
 
 def over_rows(
