@@ -16,16 +16,25 @@ from jaxtyping import Array, Float, Int
 from jssm.system.linalg import epsilon, orthogonalise, triangular_factor
 
 
+class NullRounding(NamedTuple):
+    """A bound on the rounding in the unidentified directions."""
+
+    own: Float[Array, " q"]  # in each entry
+    leak: Float[Array, "q q"]  # along each identified direction
+    stretch: Float[Array, " q"]  # how far each null direction has magnified both
+
+
 class Regression(NamedTuple):
     """`delta = mean + spread N(0, I)`, plus anything along the columns of `null`."""
 
     mean: Float[Array, " q"]
     spread: Float[Array, "q q"]
     null: Float[Array, "q q"]  # orthonormal columns, padded with zeros
-    null_size: Float[Array, "q q"]  # the scale of the rounding in each entry of null
+    null_rounding: NullRounding
     logdet: Float[Array, ""]  # of the nonzero eigenvalues of S = V'V
     squares: Float[Array, ""]  # the residual sum of squares
     rank: Int[Array, ""]
+    loss: Float[Array, ""]  # the factor by which the weakest identified direction has cancelled
 
     @property
     def columns(self) -> Float[Array, "1+q 1+q"]:
@@ -48,8 +57,10 @@ def regress(
 
     size = jnp.where(size > 0, size, 1)
     scaled = jnp.pad(lax.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
-    directions, strength, _ = jnp.linalg.svd(triangular_factor(scaled.T))
-    kept = strength > epsilon(rows, 4 / 5)
+    triangle = triangular_factor(scaled.T)
+    directions, strength, _ = jnp.linalg.svd(triangle)
+    rounding = epsilon(rows, 4 / 5)
+    kept = strength > rounding
     strength = jnp.where(kept, strength, 1)
     basis = jnp.where(kept[None], directions / strength[None], 0) / size[:, None]
 
@@ -63,21 +74,33 @@ def regress(
     residual = v + V @ mean
     squares = residual @ residual + remainder[0, 0] + mean @ (2 * b + S @ mean)
 
-    # Rounding leaks into the null directions in proportion to the weakest direction that is kept.
-    leak = jnp.minimum(64 * epsilon(rows) / strength.min(), epsilon(rows, 1 / 4))
-    involved = jnp.linalg.norm(jnp.where(kept[None], 0, directions), axis=1) > leak
+    # Rounding leaks each kept direction into the null ones, and a weak direction most.
+    leak = rounding * basis
+    floor = jnp.minimum(jnp.linalg.norm(leak * size[:, None], axis=1), epsilon(rows, 1 / 4))
+    involved = jnp.linalg.norm(jnp.where(kept[None], 0, directions), axis=1) > floor + rounding
+    # That leak also lies along the entries that are involved. Finding the null directions again,
+    # with the other entries pinned to zero, removes it.
+    pinned = jnp.hstack([triangle, jnp.diag(~involved).astype(triangle.dtype)])
+    directions = jnp.linalg.svd(pinned, full_matrices=False)[0]
     null = jnp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
     moved = V @ null
     null = null - spread @ (X.T @ (moved - lax.stop_gradient(moved)) + spread.T @ S @ null)
     unit, J, lengths = orthogonalise(null.T, jnp.zeros_like(size), ~kept)
     lengths = jnp.where(kept, 1, lengths)
     stretch = jnp.where(kept, 0, (jnp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
-    null_size = jnp.outer(jnp.where(involved, leak / size, 0), lax.stop_gradient(stretch))
+    slack = NullRounding(
+        own=jnp.where(involved, rounding / size, 0),
+        leak=leak,
+        stretch=lax.stop_gradient(stretch),
+    )
 
     logdet = 2 * jnp.log(jnp.stack([jnp.diagonal(root), strength, size, lengths])).sum()
     # The limit of kappa -> infinity is the solution of least norm.
     mean, spread = (part - unit.T @ (unit @ part) for part in (mean, spread))
-    return Regression(mean, spread, unit.T, null_size, logdet, squares, kept.sum(dtype=jnp.int32))
+    # `size` adds up the terms' magnitudes, where their roundings mostly cancel: against a
+    # high-precision filter the error is about an eighth of what it suggests.
+    rank, loss = kept.sum(dtype=jnp.int32), 1 / (8 * strength.min())
+    return Regression(mean, spread, unit.T, slack, logdet, squares, rank, loss)
 
 
 def unidentified_part(
@@ -85,8 +108,9 @@ def unidentified_part(
 ) -> Float[Array, "k q"]:
     """`rows @ loading @ null`, with exact zeros for the rows that are identified."""
     product = rows @ loading @ fit.null
-    rounding = jnp.abs(rows) @ jnp.abs(loading) @ fit.null_size
-    return jnp.where(jnp.abs(product) > rounding, product, 0)
+    own, leak, stretch = fit.null_rounding
+    rounding = jnp.abs(rows) @ jnp.abs(loading) @ own + jnp.abs(rows @ loading @ leak).max(axis=1)
+    return jnp.where(jnp.abs(product) > jnp.outer(rounding, stretch), product, 0)
 
 
 def accumulate(

@@ -2,7 +2,8 @@
 
 A task is a function of a finished forward pass. `solve` runs it on the route asked for. With
 `method="auto"` that is the exact filter, which measures as it goes how far its sums have cancelled.
-That measure is a ratio and has no units. Where it is large, the augmented route runs instead.
+That measure is a ratio and has no units. Where it is large, the augmented route runs too,
+and the result that has lost less is kept.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.planning import Plan, check_plan, try_plan, unplanned
@@ -58,10 +59,12 @@ class Outcome(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """Reasons to take the augmented route after all."""
+    """Reasons to take the augmented route after all, and what it then has to match."""
 
     inaccurate: Bool[Array, ""]
     interleaved: Bool[Array, ""]
+    loss: Float[Array, ""]  # a cautious bound; infinite where the pass cannot be relied on
+    identified: Int[Array, ""]  # diffuse directions that the data certainly identify
 
 
 Task = Callable[[Forward], Answer]  # a pytree too: see jax.tree_util.Partial
@@ -86,14 +89,17 @@ def judge(
     valid: Any = True,
     fits_gaps: Any = True,
     fits_rank: Any = True,
+    identified: Any = 0,
 ) -> tuple[Outcome, Doubts]:
     """The status of a pass, and whether another route should be tried."""
     terms, totals, y = forward.terms, forward.totals, forward.timeline.y
     rank_loss = terms.rank_loss.max()
     loss = jnp.maximum(terms.loss.max(), rank_loss)
-    finite = jnp.isfinite(totals.loglik)
-    trusted = finite & (jnp.maximum(loss, answer.typical_loss) < epsilon(y, _REFUSAL))
     sure = (loss < epsilon(y, _DOUBT)) & (answer.worst_loss < epsilon(y, _BACKWARD_DOUBT))
+    if forward.regression is not None:
+        loss = jnp.maximum(loss, forward.regression.loss)
+    filtered = jnp.isfinite(totals.loglik) & (loss < epsilon(y, _REFUSAL))
+    trusted = filtered & (answer.typical_loss < epsilon(y, _REFUSAL)) & (totals.rank >= identified)
     fits_rank = fits_rank & ~terms.overlooked.any() & ~forward.cut_short
     # A rank that rounding could have changed is no evidence against the plan.
     mismatch = jnp.logical_not(fits_gaps) | (~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
@@ -114,20 +120,30 @@ def judge(
     value = jax.tree.map(lambda x: x * spoil if x.dtype == y.dtype else x, answer.value)
     loglik = jnp.where(status == int(Status.IMPOSSIBLE), -jnp.inf, totals.loglik * spoil)
     usable = status < int(Status.PLAN_MISMATCH)
-    doubt = ~(sure & trusted & fits_rank) | terms.singular.any()
+    reliable = trusted & fits_rank & ~terms.singular.any()
     route = jnp.asarray(int(forward.route), jnp.int32)
-    doubts = Doubts(usable & doubt, usable & terms.bypassed.any())
+    doubts = Doubts(
+        inaccurate=usable & ~(sure & reliable),
+        interleaved=usable & terms.bypassed.any(),
+        loss=lax.stop_gradient(jnp.where(reliable, jnp.maximum(loss, answer.worst_loss), jnp.inf)),
+        identified=jnp.where(filtered & (rank_loss < epsilon(y, _DOUBT)), totals.rank, 0),
+    )
     return Outcome(value, loglik, status, route), doubts
 
 
 def attempt(
-    task: Task, ssm: StateSpace, data: Data, plan: Plan | None, route: Route
+    task: Task, ssm: StateSpace, data: Data, plan: Plan | None, route: Route, identified: Any = 0
 ) -> tuple[Outcome, Doubts]:
-    """Run a task on one route, with every check and no fallback."""
+    """Run a task on one route, with every check and no fallback.
+
+    The pass is inaccurate if it finds fewer diffuse directions than `identified`.
+    """
+    identified = jnp.asarray(identified, jnp.int32)
     if plan is None:
-        return _attempt(ssm, data, None, task, route, unplanned(ssm, len(data.values)))
+        return _attempt(ssm, data, None, identified, task, route, unplanned(ssm, len(data.values)))
     # Only the runs are static, so plans that differ in their gaps alone share a program.
-    return _attempt(ssm, data, (plan._observed, plan.diffuse_rank), task, route, plan._runs)
+    pattern = plan._observed, plan.diffuse_rank
+    return _attempt(ssm, data, pattern, identified, task, route, plan._runs)
 
 
 @functools.partial(jax.jit, static_argnames=("route", "runs"))
@@ -135,6 +151,7 @@ def _attempt(
     ssm: StateSpace,
     data: Data,
     pattern: tuple[Array, Array] | None,
+    identified: Int[Array, ""],
     task: Task,
     route: Route,
     runs: tuple[Run, ...],
@@ -143,10 +160,11 @@ def _attempt(
         forward = run_forward(ssm, data, route, runs)
         valid = is_valid(vars(lax.stop_gradient(ssm)))
         if pattern is None:
-            return judge(forward, task(forward), valid)
+            return judge(forward, task(forward), valid, identified=identified)
         observed, rank = pattern
         fits_rank = route == Route.AUGMENTED or jnp.all(forward.terms.rank == rank)
-        return judge(forward, task(forward), valid, jnp.all(data.observed == observed), fits_rank)
+        fits_gaps = jnp.all(data.observed == observed)
+        return judge(forward, task(forward), valid, fits_gaps, fits_rank, identified)
 
 
 @jax.custom_batching.custom_vmap
@@ -172,8 +190,10 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
     """Run a task. Where the status is concrete, a failure raises."""
     plan, route = settle_plan(ssm, data, plan, method), METHODS[method]
 
-    def on(route: Route, ssm: StateSpace, data: Data) -> tuple[Outcome, Doubts]:
-        return attempt(task, ssm, data, plan, route)
+    def on(
+        route: Route, ssm: StateSpace, data: Data, identified: Any = 0
+    ) -> tuple[Outcome, Doubts]:
+        return attempt(task, ssm, data, plan, route, identified)
 
     @jax.custom_jvp
     def chosen(ssm: StateSpace, data: Data) -> Outcome:
@@ -182,8 +202,9 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
             return first
 
         def mended() -> Outcome:
-            second = on(Route.AUGMENTED, ssm, data)[0]
-            return jax.tree.map(functools.partial(jnp.where, doubts.inaccurate), second, first)
+            second, its_doubts = on(Route.AUGMENTED, ssm, data, doubts.identified)
+            better = doubts.inaccurate & (its_doubts.loss <= doubts.loss)
+            return jax.tree.map(functools.partial(jnp.where, better), second, first)
 
         return _branch(doubts.inaccurate, mended, lambda: first)
 
@@ -200,7 +221,9 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
 
         def either(ssm: StateSpace, data: Data) -> Outcome:
             return _branch(
-                switch, lambda: on(Route.AUGMENTED, ssm, data)[0], lambda: on(route, ssm, data)[0]
+                switch,
+                lambda: on(Route.AUGMENTED, ssm, data, doubts.identified)[0],
+                lambda: on(route, ssm, data)[0],
             )
 
         return _jvp(either, primals, tangents)

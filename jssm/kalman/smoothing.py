@@ -23,6 +23,7 @@ from jssm.system.data import prepare
 from jssm.system.linalg import (
     clean_product,
     epsilon,
+    flush,
     gram,
     symmetric,
     triangular_factor,
@@ -40,6 +41,7 @@ class _Moments(NamedTuple):
     signal_cov: Float[Array, "p p"]
     noise: Float[Array, "p+r c"]
     noise_cov: Float[Array, "p+r p+r"]
+    diffuse_terms: Float[Array, " m"]  # the size of what delta adds to each variance, uncancelled
 
 
 def _by_covariances(step: Smoothed) -> tuple[_Moments, Float[Array, " m+p"]]:
@@ -48,9 +50,11 @@ def _by_covariances(step: Smoothed) -> tuple[_Moments, Float[Array, " m+p"]]:
     P, B = belief.P, belief.B
     V = P - P @ here.N @ P
     terms = belief.peak_var + P**2 @ variances(here.N)
+    diffuse_terms = jnp.zeros_like(terms)
     if B is not None:
         V = V + B @ here.delta_cov @ B.T - 2 * B @ here.N1 @ P
-        terms = terms + B**2 @ jnp.abs(variances(here.delta_cov))
+        diffuse_terms = B**2 @ jnp.abs(variances(here.delta_cov))
+        terms = terms + diffuse_terms
     V = symmetric(V)
     with_multipliers = jnp.block([[now.H, now.RS.T], [now.S, now.Q @ now.R.T]])
     multipliers_cov = jnp.block([[step.D, -step.NK.T], [-step.NK, step.later.N]])
@@ -61,6 +65,7 @@ def _by_covariances(step: Smoothed) -> tuple[_Moments, Float[Array, " m+p"]]:
         signal_cov=symmetric(now.Z @ V @ now.Z.T),
         noise=with_multipliers @ jnp.vstack([step.u, step.later.r]),
         noise_cov=symmetric(joint_noise_cov(now.H, now.Q, now.S) - explained),
+        diffuse_terms=diffuse_terms,
     )
     return moments, lax.stop_gradient(jnp.concatenate([terms, now.Z**2 @ terms]))
 
@@ -89,8 +94,10 @@ def by_rotations(forward: Forward) -> tuple[Coordinates, _Moments]:
         factor = basis @ here.factor
         state = record.before.a + basis @ here.mean
         noise_cov = gram(now.G @ noise.factor)
+        m = len(state)
+        terms = basis[:, m:] ** 2 @ variances(gram(here.factor[m:]))
         return here, _Moments(
-            state, gram(factor), gram(now.Z @ factor), now.G @ noise.mean, noise_cov
+            state, gram(factor), gram(now.Z @ factor), now.G @ noise.mean, noise_cov, terms
         )
 
     records, timeline = lax.stop_gradient((given_estimate(forward), forward.timeline))
@@ -113,8 +120,10 @@ def unidentified(forward: Forward) -> tuple[Float[Array, "n m q"], Float[Array, 
         if record.revealed is not None:
             unseen = clean_product(record.revealed.W, unseen)
         B = record.before.B
-        states = jnp.zeros_like(A) if B is None else clean_product(B, unseen)
-        return unseen, (states, clean_product(now.Z, states))
+        B = jnp.zeros_like(A) if B is None else B
+        states = clean_product(B, unseen)
+        signals = flush(now.Z @ states, jnp.abs(now.Z) @ jnp.abs(B) @ jnp.abs(unseen))
+        return unseen, (states, signals)
 
     return scan_back(step, jnp.eye(A.shape[1], dtype=A.dtype), forward, forward.records)[1]
 
@@ -152,8 +161,13 @@ def smooth_task(forward: Forward) -> Answer:
         "disturbance_cross_cov": noise_cov[:, p:, :p],
         "unidentified": states_lost[0],
     }
+
+    # B delta cancels where a diffuse state has faded through a gap. Observation noise keeps such a
+    # state's variance above zero, so there the ratio is always a loss.
+    carried, own = lax.stop_gradient((moments.diffuse_terms, variances(state_cov)))
+    faded = jnp.where(forward.timeline.noisy.all() & (carried > 0), carried / own, 1).max()
     if forward.factored:
-        return Answer(fields)
+        return Answer(fields, jnp.sqrt(faded), jnp.sqrt(faded))
 
     # P - P N P cancels where the data say much more than the past alone. Without observation noise
     # a variance can be zero, and then rounding is all that is left and does no harm.
@@ -161,7 +175,8 @@ def smooth_task(forward: Forward) -> Answer:
     zero = (terms == 0) | (~forward.timeline.noisy.all() & (var < epsilon(var, 5 / 6) * terms))
     worst = jnp.where(zero, 1, terms / var).max()
     typical = jnp.where(zero, 1, terms / var.max(axis=0, keepdims=True)).max()
-    return Answer(fields, jnp.maximum(worst, forward.terms.loss.max() ** 2), typical)
+    worst = jnp.maximum(worst, forward.terms.loss.max() ** 2)
+    return Answer(fields, worst, jnp.maximum(typical, faded))
 
 
 def smooth(
