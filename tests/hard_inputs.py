@@ -58,6 +58,11 @@ def long_leading_gap(gap=1000, component=None):
     return ssm, np.vstack([np.full((gap, 1), np.nan), observe(ssm, 40, delta=1.0)])
 
 
+def faded_slope(damping=0.9, gap=1000):
+    """A damped trend, whose diffuse slope has all but died out when the data begin."""
+    return long_leading_gap(gap, (np.eye(1, 2), np.array([[1, 1], [0, damping]]), np.eye(2)))
+
+
 def large_offset(offset=1e8):
     ssm = structural(polynomial(0.5, 0.1), seasonal(7, 0.2))
     return ssm, observe(ssm, N) + offset

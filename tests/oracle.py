@@ -43,7 +43,7 @@ def derivative(ssm, y, *directions, of="loglik", digits=100):
             moved = dict(inputs)
             for sign, direction in zip(signs, directions, strict=True):
                 for name, change in direction.items():
-                    change = _decimals(change).reshape(moved[name].shape)
+                    change = _decimals(np.reshape(change, moved[name].shape))
                     moved[name] = moved[name] + sign * step * change
             total = total + math.prod(signs) * _run(moved, digits, of != "loglik")[of]
         return np.array(total / (2 * step) ** len(directions), float)[()]
@@ -79,8 +79,11 @@ def _infinite(cov, digits):
 
 def _times(sparse, dense):
     """A matrix product that skips the zeros of its left factor."""
-    used = sparse != 0
-    return np.array([row[k] @ dense[k] for row, k in zip(sparse, used, strict=True)], object)
+    product = _zeros(len(sparse), dense.shape[1])
+    for i, used in enumerate(sparse != 0):
+        if used.any():
+            product[i] = sparse[i, used] @ dense[used]
+    return product
 
 
 def _sandwich(outer, inner):

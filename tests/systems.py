@@ -146,3 +146,42 @@ def random_direction(ssm, y, names, seed=0):
     shapes = {name: np.shape(y if name == "y" else getattr(ssm, name)) for name in names}
     change = {name: rng.normal(size=shape) for name, shape in shapes.items()}
     return {name: x + x.mT if name in COVARIANCES else x for name, x in change.items()}
+
+
+def sparse_system(seed, *, n=8, p=2, m=3, r=2, q=2):
+    """A system and data of small binary fractions, many of them zero.
+
+    Exact cancellation is common here: singular transitions and innovation variances, observations
+    that bypass the diffuse states, and directions that are never identified.
+    """
+    rng = np.random.default_rng(seed)
+
+    def entries(*shape):
+        return rng.choice([0, 0, 0, 0, 1, 1, -1, 0.5, 0.75], shape)
+
+    def in_time(*shape):
+        return np.broadcast_to(entries(n if rng.random() < 0.25 else 1, *shape), (n, *shape))
+
+    G, U, T = entries(p + r, p + r), entries(m, m), in_time(m, m)
+    G += 2 * np.eye(p + r) * (rng.random() < 0.6)
+    G[:p] *= rng.random() < 0.7
+    joint = np.broadcast_to(G @ G.T, (n, p + r, p + r))
+    ssm = StateSpace(
+        design=in_time(p, m),
+        obs_cov=joint[:, :p, :p],
+        transition=T if rng.random() < 0.5 else np.triu(T, 1) + np.eye(m),
+        state_cov=joint[:, p:, p:],
+        selection=in_time(m, r),
+        cross_cov=joint[:, p:, :p],
+        obs_intercept=in_time(p),
+        state_intercept=in_time(m),
+        initial_mean=entries(m),
+        initial_cov=U @ U.T,
+        diffuse=entries(m, q) if rng.random() < 0.5 else np.eye(m, q),
+    )
+    y, state = [], ssm.initial_mean + ssm.diffuse @ entries(q) + U @ entries(m)
+    for t in range(n):
+        noise = G @ rng.integers(-8, 9, p + r) / 4
+        y.append(ssm.obs_intercept[t] + ssm.design[t] @ state + noise[:p])
+        state = ssm.state_intercept[t] + ssm.transition[t] @ state + ssm.selection[t] @ noise[p:]
+    return ssm, with_gaps(y, rng.random((n, p)) < rng.choice([0, 0.3, 0.6]))
