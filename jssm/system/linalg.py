@@ -50,6 +50,14 @@ def clean_product(left: Float[Array, "... k"], right: Float[Array, "k w"]) -> Fl
     return flush(left @ right, jnp.abs(left) @ jnp.abs(right))
 
 
+def _batch_first(array: Array) -> Array:
+    """The same array. A reshape makes `vmap` hold its batch axis first.
+
+    A function and its custom derivative must agree on that axis, and JAX does not align them.
+    """
+    return jnp.reshape(jnp.expand_dims(array, 0), jnp.shape(array))
+
+
 @jax.custom_jvp
 def with_derivative(value: Tree, twin: Tree) -> Tree:
     """`value`, with the derivatives of `twin`, which equals it in exact arithmetic.
@@ -58,7 +66,7 @@ def with_derivative(value: Tree, twin: Tree) -> Tree:
     their values from factors and their derivatives from the covariance form. Where no derivative
     is taken, the compiler drops the twin. Under `vmap` a value must be batched if its twin is.
     """
-    return value
+    return jax.tree.map(_batch_first, value)
 
 
 @with_derivative.defjvp
@@ -67,7 +75,7 @@ def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) ->
     # the twin, tie the value to it by ordinary operations.
     def tie(value: Array, twin: Array) -> Array:
         zero = twin - lax.stop_gradient(twin)
-        return lax.stop_gradient(value) + jnp.where(jnp.isfinite(twin), zero, 0)
+        return _batch_first(lax.stop_gradient(value) + jnp.where(jnp.isfinite(twin), zero, 0))
 
     return jax.tree.map(tie, *primals), tangents[1]
 

@@ -57,8 +57,9 @@ def test_unidentified_directions_are_reported(method):
 
 def test_an_observed_signal_is_identified_although_its_states_are_not():
     # Seven steps of this transition leave the columns of B almost parallel.
-    ssm = structural((np.array([[-1, 1]]), np.array([[0.5, 1], [0.5, 0.75]]), np.eye(2)))
-    ssm, y = ssm.replace(diffuse=[[1.25, -0.25], [1, 0.5]]), np.r_[[np.nan] * 7, 1]
+    T = np.array([[0.5, 1, -1], [0.5, 0.75, 0], [0, 0, 0]])
+    ssm = structural((np.array([[-1, 1, 0]]), T, np.eye(3)))
+    ssm, y = ssm.replace(diffuse=[[0.5, 1], [1, 0], [0, 0.75]]), np.r_[[np.nan] * 7, 1]
     assert_allclose(jssm.smooth(ssm, y, method="exact").signal_cov.ravel(), [np.inf] * 7 + [1])
 
 

@@ -140,3 +140,17 @@ def test_reverse_mode_through_the_states_matches_the_oracle(function, outputs, m
 
     expected = sum(derivative(ssm, y, direction, of=name)[2:].sum() for name in outputs)
     assert_allclose(jax.jit(jax.grad(total))(0.0), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["y", "obs_cov", "design"])
+@pytest.mark.parametrize("function", [jssm.filter, jssm.smooth])
+def test_reverse_mode_traces_through_a_batch_of_any_one_input(function, name):
+    ssm, y = random_system(3, n=5, varying=False)
+    direction = random_direction(ssm, y, [name])
+
+    def one(step):
+        result = function(*moved(ssm, y, [step], [direction]), method="augmented")
+        return sum(leaf.sum() for leaf in jax.tree.leaves(result))
+
+    gradient = jax.grad(lambda steps: jax.vmap(one)(steps).sum())
+    assert jax.eval_shape(gradient, np.zeros(7)).shape == (7,)
