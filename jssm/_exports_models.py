@@ -1,3 +1,8 @@
 """Public names."""
 
-__all__: list[str] = []
+from jssm.estimation.systems import bind
+from jssm.models.periodic import Cycle
+from jssm.models.regression import Intervention, Regression
+from jssm.models.structural import Spline
+
+__all__ = ["Cycle", "Intervention", "Regression", "Spline", "bind"]

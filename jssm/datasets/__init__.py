@@ -1,5 +1,5 @@
 """Classic series for examples and tests. Each loader credits its source."""
 
-from jssm.datasets.classic import air_passengers, nile
+from jssm.datasets.classic import air_passengers, internet_users, motorcycle, nile, seat_belts
 
-__all__ = ["air_passengers", "nile"]
+__all__ = ["air_passengers", "internet_users", "motorcycle", "nile", "seat_belts"]

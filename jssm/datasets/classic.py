@@ -1,4 +1,4 @@
-"""Regularly spaced series from the literature."""
+"""Series from the literature."""
 
 from importlib import resources
 from typing import TYPE_CHECKING
@@ -7,11 +7,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _table(name: str, frequency: str) -> "pd.DataFrame":
+def _read(name: str) -> "pd.DataFrame":
     import pandas as pd  # Slow to import, so not at the top.
 
     with resources.files(__package__).joinpath(f"{name}.csv").open() as file:
-        return pd.read_csv(file, index_col="date", parse_dates=True).astype(float).asfreq(frequency)
+        return pd.read_csv(file, index_col=0).astype(float)
+
+
+def _table(name: str, frequency: str) -> "pd.DataFrame":
+    table = _read(name)
+    return table.set_axis(table.index.astype("datetime64[us]")).asfreq(frequency)
 
 
 def nile() -> "pd.Series[float]":
@@ -30,3 +35,39 @@ def air_passengers() -> "pd.Series[float]":
     series G; as distributed in R's `datasets` package.
     """
     return _table("air_passengers", "MS")["passengers"]
+
+
+def seat_belts() -> "pd.DataFrame":
+    """Monthly road casualties in Great Britain, 1969 to 1984.
+
+    `drivers`, `front` and `rear` count car drivers and passengers killed or seriously injured;
+    `drivers_killed` and `van_killed` count deaths of car and van drivers. `kms` is the distance
+    driven, `petrol_price` the price of petrol, and `law` is 1 from February 1983, when seat belts
+    had become compulsory.
+
+    Source: A. C. Harvey and J. Durbin (1986), The effects of seat belt legislation on British road
+    casualties, Journal of the Royal Statistical Society A 149, 187-227; as distributed in R's
+    `datasets` package (`Seatbelts`).
+    """
+    return _table("seat_belts", "MS")
+
+
+def internet_users() -> "pd.Series[float]":
+    """The number of users connected to an internet server in each of 100 minutes.
+
+    Source: S. Makridakis, S. C. Wheelwright and R. J. Hyndman (1998), Forecasting: Methods and
+    Applications; as distributed in R's `datasets` package (`WWWusage`).
+    """
+    return _read("internet_users")["users"]
+
+
+def motorcycle() -> "pd.Series[float]":
+    """Head acceleration in g in a simulated motorcycle crash, by milliseconds after the impact.
+
+    The 133 times are unequally spaced, and some are tied.
+
+    Source: B. W. Silverman (1985), Some aspects of the spline smoothing approach to non-parametric
+    curve fitting, Journal of the Royal Statistical Society B 47, 1-52; as distributed in the R
+    package MASS (`mcycle`).
+    """
+    return _read("motorcycle")["acceleration"]

@@ -8,13 +8,20 @@ import numpy as np
 
 from jssm.estimation import rank_one_engine
 from jssm.estimation.batches import Job
-from jssm.estimation.engines import Engine
-from jssm.estimation.filter_engine import FilterEngine
-from jssm.estimation.parameters import candidates, constrain
+from jssm.estimation.engines import Case, Engine
+from jssm.estimation.filter_engine import FilterEngine, padded_case
+from jssm.estimation.inputs import Inputs
+from jssm.estimation.parameters import candidates, constrain, separable
+from jssm.estimation.rank_one_engine import Layout, RankOneEngine
 from jssm.estimation.search import Estimate, Settings, search, too_short, unknown
+from jssm.estimation.status import FitStatus
 from jssm.kalman.routes import METHODS
+from jssm.kalman.smoothing import smooth
 from jssm.kalman.status import Route
+from jssm.models.limits import check_size
 from jssm.models.model import Model
+
+Way = Layout | Route
 
 
 def routes_for(method: str) -> list[Route]:
@@ -23,60 +30,114 @@ def routes_for(method: str) -> list[Route]:
 
 
 @functools.lru_cache(maxsize=64)
-def _facts(model: Model) -> tuple[int, bool]:
-    """The number of diffuse states, and whether they absorb a constant."""
-    params = constrain(model, candidates(model)[0], 1.0)
-    forms = [component._form(own) for component, own in model._own(params)]
-    has_level = any(form is not None and form.differences.sum() == 0 for form in forms)
-    return sum(block.diffuse for block in model._blocks(params)), has_level
+def _diffuse_count(model: Model, shapes: tuple[tuple[int, ...] | None, ...]) -> int:
+    known = tuple(None if shape is None else np.zeros((1, *shape)) for shape in shapes)
+    blocks = model._blocks(constrain(model, candidates(model)[0], 1.0), known)
+    return sum(block.diffuse.shape[1] for block in blocks)
 
 
-def jobs(model: Model, series: dict[int, np.ndarray], settings: Settings) -> list[Job]:
+def _noise_size(y: np.ndarray) -> float:
+    observed = y[~np.isnan(y)]
+    steps = np.abs(np.diff(observed))
+    return steps.mean() if steps.any() else np.abs(observed).max(initial=0) or 1
+
+
+def case_of(model: Model, inputs: Inputs) -> Case:
+    """A series as the engines take it."""
+    y, known = inputs.y, model._known(inputs)
+    diffuse = _diffuse_count(model, tuple(None if x is None else x.shape[1:] for x in known))
+    present = ~np.isnan(y)
+    if not present.any():
+        return Case(y, known, np.ones(len(model.param_names)), 1.0, 0.0, diffuse, 0)
+    units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
+    rows = present if y.ndim == 1 else present.any(axis=1)
+    seen = tuple(None if x is None else x[rows] for x in known)
+    centred = y
+    # Where a diffuse level absorbs it, taking out an offset changes nothing and saves digits.
+    if any(part._has_level(x) for part, x in zip(model._components, seen, strict=True)):
+        centred = y - np.take_along_axis(y, present.argmax(axis=0, keepdims=True), axis=0)
+    size = np.abs(centred / units)[present].max() or 1
+    resolution = 16 * np.finfo(float).eps * np.abs(y / units)[present].max()
+    gauge = model._gauge(seen, units)
+    return Case(centred, known, gauge, size, resolution, diffuse, int(present.sum()))
+
+
+def chunks(ways: dict[int, Way]) -> list[tuple[Way, list[int]]]:
     """The series in chunks that share a program. Those on the general routes go singly."""
-    tuned = settings.method == "auto"
-    groups: dict[tuple[int, int] | None, list[int]] = collections.defaultdict(list)
-    for i, y in series.items():
-        groups[rank_one_engine.layout(model, y) if tuned else None].append(i)
-    made = []
-    for sizes, members in groups.items():
-        step = 1 if sizes is None else rank_one_engine.CHUNK
-        for first in range(0, len(members), step):
-            chunk = members[first : first + step]
-            run = functools.partial(_fit_chunk, model, [series[i] for i in chunk], sizes, settings)
-            made.append(Job(chunk, run))
-    return made
-
-
-def _fit_chunk(
-    model: Model, series: Sequence[np.ndarray], sizes: tuple[int, int] | None, settings: Settings
-) -> list[Estimate]:
-    diffuse, has_level = _facts(model)
-    done: dict[int, Estimate] = {}
-    centred, size, resolution = list(series), np.ones(len(series)), np.zeros(len(series))
-    for i, y in enumerate(series):
-        observed = y[~np.isnan(y)]
-        if len(observed) <= diffuse:
-            done[i] = too_short(unknown(model), y, diffuse)
-            continue
-        # Where a diffuse level absorbs it, taking out an offset changes nothing and saves digits.
-        centre = observed[0] if has_level else 0
-        centred[i], size[i] = y - centre, np.abs(observed - centre).max() or 1
-        resolution[i] = 16 * np.finfo(float).eps * np.abs(observed).max()
-
-    attempts: list[tuple[int, int] | Route] = [
-        *([sizes] if sizes else []),
-        *routes_for(settings.method),
+    groups = collections.defaultdict(list)
+    for i, way in ways.items():
+        groups[way].append(i)
+    return [
+        (way, members[first : first + step])
+        for way, members in groups.items()
+        for step in [1 if isinstance(way, Route) else rank_one_engine.CHUNK]
+        for first in range(0, len(members), step)
     ]
-    for way in attempts:
-        left = [i for i in range(len(series)) if i not in done]
+
+
+def first_way(model: Model, case: Case, method: str) -> Way:
+    """The fastest route that may suit a series."""
+    layout = rank_one_engine.layout(model, case) if method == "auto" else None
+    return layout or routes_for(method)[0]
+
+
+def engine_for(model: Model, cases: Sequence[Case], way: Way, settings: Settings) -> Engine:
+    """The engine that takes these series that way."""
+    if isinstance(way, Route):
+        return FilterEngine(model, cases, way, settings.optimiser)
+    return RankOneEngine(model, cases, way, settings.optimiser)
+
+
+def jobs(model: Model, cases: dict[int, Case], settings: Settings) -> list[Job]:
+    """The work of fitting each series by itself."""
+    model = separable(model, settings.fixed)
+    ways = {i: first_way(model, case, settings.method) for i, case in cases.items()}
+    return [
+        Job(chunk, functools.partial(_fit_chunk, model, [cases[i] for i in chunk], way, settings))
+        for way, chunk in chunks(ways)
+    ]
+
+
+def _fit_chunk(model: Model, cases: list[Case], first: Way, settings: Settings) -> list[Estimate]:
+    done = {
+        i: too_short(unknown(model), case.y, case.diffuse)
+        for i, case in enumerate(cases)
+        if case.scalars <= case.diffuse
+    }
+    routes = routes_for(settings.method)
+    ways: list[Way] = [*routes] if isinstance(first, Route) else [first, *routes]
+    for way in ways:
+        if isinstance(way, Route):
+            for i in set(range(len(cases))) - done.keys():
+                try:
+                    check_size(model._state_count, len(cases[i].y))
+                except ValueError as error:
+                    status = FitStatus.INVALID_DATA
+                    done[i] = Estimate(unknown(model), np.nan, status, detail=str(error))
+        left = [i for i in range(len(cases)) if i not in done]
         if not left:
             break
-        rest = [centred[i] for i in left]
-        engine: Engine = (
-            FilterEngine(model, rest, way, settings.optimiser)
-            if isinstance(way, Route)
-            else rank_one_engine.RankOneEngine(model, rest, way, settings.optimiser)
-        )
-        found = search(model, engine, size[left], resolution[left], settings, way is attempts[-1])
-        done.update({i: e for i, e in zip(left, found, strict=True) if e is not None})
-    return [done[i] for i in range(len(series))]
+        rest = [cases[i] for i in left]
+        engine = engine_for(model, rest, way, settings)
+        found, spare = search(model, engine, rest, settings, last=way is routes[-1])
+        for i, estimate, beyond in zip(left, found, spare, strict=True):
+            if estimate is not None:
+                deficient = beyond > cases[i].scalars - cases[i].diffuse
+                done[i] = _with_unidentified(model, cases[i], estimate) if deficient else estimate
+    return [done[i] for i in range(len(cases))]
+
+
+def _with_unidentified(model: Model, case: Case, estimate: Estimate) -> Estimate:
+    """The estimate, with a message that names the states which the data do not determine."""
+    if not np.isfinite(estimate.loglik):
+        return estimate
+    case = padded_case(case)
+    smoothed = smooth(model._system(estimate.params, case.known), case.y, method=estimate.method)
+    lost = np.asarray(smoothed.unidentified).any(axis=1)
+    names = ", ".join(np.array(model._state_names)[lost])
+    detail = (
+        f"{estimate.status.message} These states are unidentified: {names}. The data cannot tell "
+        "them apart, or never show them, so their values mean nothing. The signal is not affected. "
+        "Drop the redundant terms."
+    )
+    return estimate._replace(detail=detail) if lost.any() else estimate

@@ -70,6 +70,16 @@ def unknown_like(start: Any) -> Any:
     return jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan)[()], start)
 
 
+def moves_in_steps(function: Callable[[Any], Any], start: Any) -> bool:
+    """Whether the function gives a time-invariant `StateSpace`, to which rows can be added."""
+    system = function(jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), start))
+    return _time_invariant(system)
+
+
+def _time_invariant(system: Any) -> bool:
+    return isinstance(system, StateSpace) and not any(varies(n, getattr(system, n)) for n in AXES)
+
+
 def jobs(
     function: Callable[[Any], Any], series: dict[int, np.ndarray], settings: Settings
 ) -> list[Job]:
@@ -95,7 +105,7 @@ def _fit_one(
         prepare(*as_state_space(system, y))
     except ValueError as error:
         return [Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(error))]
-    if isinstance(system, StateSpace) and not any(varies(n, getattr(system, n)) for n in AXES):
+    if _time_invariant(system):
         y = padded(y)
 
     routes = routes_for(settings.method)

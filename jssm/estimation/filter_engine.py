@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jssm.estimation.engines import Climbed, Screened
+from jssm.estimation.engines import Case, Climbed, Origin, Screened
 from jssm.estimation.filter_objective import FilterObjective, Frame, padded
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.parameters import constrain
@@ -20,44 +21,55 @@ from jssm.system.statespace import StateSpace
 class _Build:
     model: Model
 
-    def __call__(self, free: Array, scale: Array, y: Array) -> tuple[StateSpace, Array]:
-        return self.model.state_space(constrain(self.model, free, scale)), y
+    def __call__(self, free: Array, extra: Any, y: Array) -> tuple[StateSpace, Array]:
+        scale, gauge, known, moves, held = extra
+        params = constrain(self.model, jnp.where(moves, free, held), scale, gauge)
+        return self.model._system(params, known), y
+
+
+def padded_case(case: Case) -> Case:
+    """The series with gaps appended, so that similar lengths share a program."""
+    y = padded(case.y)
+    extra = (0, len(y) - len(case.y))
+    known = (x if x is None else np.pad(x, [extra] + [(0, 0)] * (x.ndim - 1)) for x in case.known)
+    return case._replace(y=y, known=tuple(known))
 
 
 class FilterEngine:
     """An `Engine` that suits any model and any gaps."""
 
     def __init__(
-        self, model: Model, series: Sequence[np.ndarray], route: Route, optimiser: Optimiser
+        self, model: Model, cases: Sequence[Case], route: Route, optimiser: Optimiser
     ) -> None:
         self.build, self.route, self.optimiser = _Build(model), route, optimiser
-        self.series, self.method = [padded(y) for y in series], route.name.lower()
+        self.cases, self.method = [padded_case(case) for case in cases], route.name.lower()
 
-    def _objective(self, i: int, scale: float) -> FilterObjective:
-        return FilterObjective(self.build, self.route, scale, self.series[i])
+    def _objective(self, i: int, scale: float, moves: Any, held: np.ndarray) -> FilterObjective:
+        case = self.cases[i]
+        extra = scale, case.gauge, case.known, moves, held
+        return FilterObjective(self.build, self.route, extra, case.y)
 
     def screen(self, candidates: np.ndarray, scale: np.ndarray) -> Screened:
         """See `Engine`."""
         rows = []
-        for i in range(len(self.series)):
-            found = [self._objective(i, scale[i]).evaluate(free) for free in candidates]
+        for i, own in enumerate(candidates):
+            objective = self._objective(i, scale[i], np.ones(own.shape[1], bool), own[0])
+            found = [objective.evaluate(free) for free in own]
             logdet, squares, scalars, rank = np.array([at.totals for at in found]).T
-            rows.append(
-                (logdet, squares, int((scalars - rank).max()), all(at.accurate for at in found))
-            )
+            usable = np.isfinite(logdet + squares)
+            spare = (scalars - rank)[usable if usable.any() else ...].max()
+            rows.append((logdet, squares, int(spare), all(at.accurate for at in found)))
         return Screened(*map(np.array, zip(*rows, strict=True)))
 
-    def climb(
-        self, which: np.ndarray, free: np.ndarray, unit: np.ndarray, scale: np.ndarray, limit: int
-    ) -> Climbed:
+    def climb(self, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """See `Engine`."""
         rows = []
-        for j, i in enumerate(which):
-            objective = self._objective(i, scale[j])
-            totals = objective.evaluate(free[j]).totals
+        for i, free, unit, scale in zip(which, *origin, strict=True):
+            objective = self._objective(i, scale, moves, free)
+            totals = objective.evaluate(free).totals
             spare: Any = np.float64(totals.scalars - totals.rank)
-            frame = Frame(unit[j], spare, np.log(scale[j]))
-            end, at = objective.maximise(self.optimiser, free[j], frame, limit)
-            place = end.x * unit[j], end.grad / unit[j]
+            frame = Frame(unit, spare, np.log(scale))
+            end, at = objective.maximise(self.optimiser, free, frame, limit)
+            place = np.where(moves, end.x * unit, free), end.grad / unit, spare
             rows.append((*place, at.loglik, end.steps, end.converged, end.stopped, at.accurate))
         return Climbed(*map(np.array, zip(*rows, strict=True)))

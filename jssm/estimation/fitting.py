@@ -1,71 +1,100 @@
 """`jssm.fit` and `jssm.fit_many`."""
 
+import collections
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 from jssm.estimation import components, custom
 from jssm.estimation.batches import Job, float64, run_jobs
+from jssm.estimation.engines import Case
+from jssm.estimation.inputs import Inputs, read_inputs
 from jssm.estimation.optimise import Optimiser
+from jssm.estimation.panels import members, one_each
 from jssm.estimation.results import Fit, Fits
 from jssm.estimation.search import Estimate, Settings, unknown
 from jssm.estimation.status import ConvergenceWarning, FitStatus
+from jssm.estimation.systems import read_for
 from jssm.kalman.routes import METHODS
+from jssm.models.limits import check_size
 from jssm.models.model import Model
-from jssm.system.data import as_floats
-from jssm.system.linalg import is_traced
 
 ModelLike = Model | Callable[[Any], Any]
 
 
-def _settings(
-    model: ModelLike, start: Any, optimizer: Any, max_steps: Any, method: Any
-) -> Settings:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}; found {method!r}.")
+class _Read(NamedTuple):
+    """One series, with the model as its columns have completed it."""
+
+    model: Any
+    inputs: Inputs
+    case: Case | None
+
+
+def _reader(model: ModelLike, start: Any) -> Callable[[Any, Any, Any], _Read]:
+    """The function that takes in y, exog and times for this model."""
     if isinstance(model, Model):
-        model._check({} if start is None else start, complete=False)
-        k = len(model.param_names)
-    elif callable(model) and not isinstance(model, type):
-        k = len(custom.flatten_start(start))
-    else:
+        if not model._needs_columns:
+            check_size(model._state_count)
+
+        def for_components(y: Any, exog: Any, times: Any) -> _Read:
+            bound, inputs = read_for(model, y, exog, times)
+            check_size(bound._state_count)
+            return _Read(bound, inputs, components.case_of(bound, inputs))
+
+        return for_components
+    if not callable(model) or isinstance(model, type):
         raise TypeError(
             "model must be a sum of components, such as jssm.Level() + jssm.Irregular(), or a "
             f"function from parameters to a jssm.StateSpace; found {model!r}."
         )
-    optimiser = Optimiser(optimizer)
-    return Settings(optimiser, optimiser.step_limit(max_steps, k), start, method)
+    custom.flatten_start(start)
+    clock = "steps" if custom.moves_in_steps(model, start) else "rows"
+
+    def for_function(y: Any, exog: Any, times: Any) -> _Read:
+        if exog is not None or times is not None:
+            raise TypeError("exog and times are for components. Let the function hold its own.")
+        return _Read(model, read_inputs(y, clock=clock), None)
+
+    return for_function
 
 
-def _read(model: ModelLike, y: Any) -> np.ndarray:
-    """One series as a float64 array of the fit's own."""
-    if not isinstance(y, np.ndarray | list) and is_traced(y):
-        raise TypeError("y is traced, but fit needs its values. For a batch use jssm.fit_many.")
-    values = as_floats(y).astype(np.float64, copy=False)
-    if isinstance(model, Model) and values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    if values.ndim not in ((1,) if isinstance(model, Model) else (1, 2)):
-        wanted = "(n,)" if isinstance(model, Model) else "(n,) or (n, p)"
-        raise ValueError(
-            f"y has shape {values.shape}; this model needs {wanted}. For a batch use jssm.fit_many."
-        )
-    values.flags.writeable = False
-    return values
-
-
-def _jobs(model: ModelLike, series: dict[int, np.ndarray], settings: Settings) -> list[Job]:
+def _settings(
+    model: ModelLike, start: Any, fixed: Any, optimizer: Any, max_steps: Any, method: Any
+) -> Settings:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; found {method!r}.")
     if isinstance(model, Model):
-        return components.jobs(model, series, settings)
-    return custom.jobs(model, series, settings)
+        model._check({} if fixed is None else fixed, "fixed")
+        model._check({} if start is None else start, "start")
+        if not (k := len(model.param_names)):
+            raise ValueError(f"{model!r} has no parameter to estimate. Add jssm.Irregular().")
+    elif fixed:
+        raise TypeError("fixed is for components. Let the function hold its own constants.")
+    else:
+        k = len(custom.flatten_start(start))
+    optimiser, held = Optimiser(optimizer), {n: float(v) for n, v in (fixed or {}).items()}
+    return Settings(optimiser, optimiser.step_limit(max_steps, k), start, method, held)
+
+
+def _jobs(series: dict[int, _Read], settings: Settings) -> list[Job]:
+    groups: dict[Model, dict[int, Case]] = collections.defaultdict(dict)
+    for i, (model, _, case) in series.items():
+        if case is None:
+            return custom.jobs(model, {i: read.inputs.y for i, read in series.items()}, settings)
+        groups[model][i] = case
+    return [job for model in groups for job in components.jobs(model, groups[model], settings)]
 
 
 def fit(
     model: ModelLike,
     y: Any,
     *,
+    exog: Any = None,
+    times: Any = None,
+    fixed: Mapping[str, float] | None = None,
     start: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
@@ -76,7 +105,12 @@ def fit(
     Args:
         model: A sum of components, or a function from a pytree of unconstrained parameters to a
             `StateSpace`.
-        y: Observations, (n,), or (n, p) for a function. NaN is missing.
+        y: Observations, (n,), or (n, p) for a model of several series. NaN is missing. Dates in a
+            pandas index are sorted, and those left out count as missing.
+        exog: The regressors of a `Regression`, (n, k). They are matched with y by label where both
+            have labels.
+        times: For a continuous-time model, numbers or dates, (n,). By default the index of y.
+        fixed: For components, the values of parameters that are not to be estimated, by name.
         start: For components, optional starting values by name. For a function, the pytree to
             start from.
         optimizer: Any optax optimizer. It minimises minus the log-likelihood per observation. The
@@ -90,6 +124,7 @@ def fit(
 
     Warns:
         ConvergenceWarning: If the fit did not converge. Its `status` says why.
+        UserWarning: If the data leave some states unidentified. Its `message` names them.
 
     Example:
         >>> nile = jssm.fit(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
@@ -97,14 +132,16 @@ def fit(
         (-633.46456, 1469)
     """
     with float64():
-        settings = _settings(model, start, optimizer, max_steps, method)
-        values = _read(model, y)
-        (estimate,) = _jobs(model, {0: values}, settings)[0].run()
-    result = Fit._of(model, values, estimate)
+        read = _reader(model, start)(y, exog, times)
+        settings = _settings(read.model, start, fixed, optimizer, max_steps, method)
+        (estimate,) = _jobs({0: read}, settings)[0].run()
+    result = Fit._of(read.model, read.inputs, estimate, tuple(settings.fixed))
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
         raise ValueError(result.message)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    elif estimate.detail:
+        warnings.warn(result.message, stacklevel=2)
     return result
 
 
@@ -112,6 +149,9 @@ def fit_many(
     model: ModelLike,
     series: Iterable[Any],
     *,
+    exog: Any = None,
+    times: Any = None,
+    fixed: Mapping[str, float] | None = None,
     start: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
@@ -125,7 +165,11 @@ def fit_many(
 
     Args:
         model: As for `jssm.fit`.
-        series: A list of series, whose lengths and gaps may differ, or a (batch, n) array.
+        series: A list or dict of series, whose lengths and gaps may differ; a DataFrame with one
+            in each column; or a (batch, n) array.
+        exog: One array or DataFrame for all series, or a list or dict with one for each.
+        times: Likewise.
+        fixed: As for `jssm.fit`, the same for every series.
         start: As for `jssm.fit`, the same for every series.
         optimizer: As for `jssm.fit`.
         max_steps: As for `jssm.fit`.
@@ -141,33 +185,62 @@ def fit_many(
         >>> fits.converged.tolist(), round(fits[0].loglik, 5)
         ([True, True], -633.46456)
     """
-    if (
-        isinstance(series, Mapping | str)
-        or hasattr(series, "columns")
-        or getattr(series, "ndim", 2) < 2
-    ):
-        raise TypeError(
-            f"series must be a list of series or a (batch, n) array; found a "
-            f"{type(series).__name__} that is neither. For one series use jssm.fit."
-        )
+    labels, items = members(series)
+    extras = (
+        one_each(exog, "exog", labels, len(items)),
+        one_each(times, "times", labels, len(items)),
+    )
     with float64():
-        settings = _settings(model, start, optimizer, max_steps, method)
-        nothing = unknown(model) if isinstance(model, Model) else custom.unknown_like(start)
-        readable, estimates = {}, {}
-        for i, y in enumerate(series if isinstance(series, np.ndarray) else list(series)):
-            try:
-                readable[i] = _read(model, y)
-            except (TypeError, ValueError) as error:
-                estimates[i] = Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(error))
-        estimates |= run_jobs(_jobs(model, readable, settings), progress)
-    order = range(len(estimates))
-    fits = Fits([Fit._of(model, readable.get(i), estimates[i]) for i in order], nothing)
-    if not fits.converged.all():
-        first = int(np.argmin(fits.converged))
-        warnings.warn(
-            f"{np.sum(~fits.converged)} of {len(fits)} fits did not converge; see their status. "
-            f"Series {first}: {fits[first].message}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return fits
+        readable, errors = _read_all(_reader(model, start), zip(items, *extras, strict=True))
+        like = next(iter(readable.values())).model if readable else model
+        if errors and not readable and isinstance(like, Model) and like._needs_columns:
+            raise errors[0]  # Not even the names of the parameters are known.
+        settings = _settings(like, start, fixed, optimizer, max_steps, method)
+        nothing = unknown(like) if isinstance(like, Model) else custom.unknown_like(start)
+        estimates = run_jobs(_jobs(readable, settings), progress)
+    held, made = tuple(settings.fixed), []
+    for i in range(len(items)):
+        if i in errors:
+            failed = Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(errors[i]))
+            made.append(Fit._of(like, None, failed))
+        else:
+            made.append(Fit._of(readable[i].model, readable[i].inputs, estimates[i], held))
+    _warn_of(made, labels or range(len(made)))
+    return Fits(made, nothing, labels)
+
+
+def _read_all(
+    read: Callable[[Any, Any, Any], _Read], items: Iterable[tuple[Any, Any, Any]]
+) -> tuple[dict[int, _Read], dict[int, Exception]]:
+    """Each series that can be read, and the error of each that cannot."""
+    readable: dict[int, _Read] = {}
+    errors: dict[int, Exception] = {}
+    for i, item in enumerate(items):
+        try:
+            one = read(*item)
+            first = next(iter(readable.values()), one).model
+            if one.model is not first and set(one.model.param_names) != set(first.param_names):
+                raise ValueError(
+                    f"Its columns give this series the parameters {list(one.model.param_names)}, "
+                    f"but the first has {list(first.param_names)}. Give all the same columns."
+                )
+            readable[i] = one
+        except (TypeError, ValueError) as error:
+            errors[i] = error
+    return readable, errors
+
+
+def _warn_of(fits: list[Fit], labels: Sequence[Any]) -> None:
+    failed = [i for i, one in enumerate(fits) if not one.converged]
+    noted = [i for i, one in enumerate(fits) if one.converged and one.message != one.status.message]
+    for found, problem, category in (
+        (failed, "did not converge; see their status", ConvergenceWarning),
+        (noted, "have unidentified states; see their message", UserWarning),
+    ):
+        if found:
+            warnings.warn(
+                f"{len(found)} of {len(fits)} fits {problem}. "
+                f"Series {labels[found[0]]!r}: {fits[found[0]].message}",
+                category,
+                stacklevel=3,
+            )

@@ -2,6 +2,7 @@
 
 The kernel takes the series of a chunk one after another, each with its own length and its own
 number of steps. So no series waits for another, and a result does not depend on its neighbours.
+Fixed regression effects are integrated out like gaps, as columns beside the data.
 """
 
 import functools
@@ -15,15 +16,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jssm.estimation.engines import Climbed, Screened, buffer_length, compiled_once
+from jssm.estimation.engines import Case, Climbed, Origin, Screened, buffer_length, compiled_once
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.parameters import candidates, constrain
 from jssm.kalman.rank_one import Differenced, deviance_parts, rounding_error
 from jssm.kalman.xla import compile_program
-from jssm.models.model import Model, geometry
+from jssm.models.arrays import block_diagonal, side_by_side
+from jssm.models.model import Model
 
 CHUNK = 64
 _GAP_COLUMNS = (0, 7, 15, 63)  # Each size is a program. Series with more gaps take the filter.
+_WEAKEST_REGRESSOR = 1e-6  # what must survive differencing, relative to the terms that cancel
 _ERROR_PER_OBSERVATION = 1e-10
 
 
@@ -39,9 +42,13 @@ def differencing(model: Model) -> Differencing | None:
     """None where the model has no ARIMA form, or its components share a unit root."""
     params = constrain(model, candidates(model)[0], 1.0)
     form = model._reduced_form(params)
-    if form is None:
+    if form is None or not form.shocks:
         return None
-    Z, T, A = geometry(model._blocks(params))
+    blocks = [part._block(own, None) for part, own in model._own(params) if not part._regresses]
+    Z = side_by_side([block.design for block in blocks])
+    T, A = (
+        block_diagonal([getattr(b, name) for b in blocks]) for name in ("transition", "diffuse")
+    )
     rows = np.empty((A.shape[1], A.shape[1]))
     for row in rows:
         row[:], Z = Z @ A, Z @ T
@@ -50,25 +57,53 @@ def differencing(model: Model) -> Differencing | None:
     return Differencing(form.differences, 2 * np.linalg.slogdet(rows).logabsdet)
 
 
-def layout(model: Model, y: np.ndarray) -> tuple[int, int] | None:
-    """The buffer and the gap columns of the program that suits a series, if one does."""
-    differences, observed = differencing(model), np.flatnonzero(~np.isnan(y))
-    if differences is None or len(observed) < len(differences.polynomial):
+class Layout(NamedTuple):
+    """The sizes of a program."""
+
+    buffer: int
+    gaps: int
+    regressors: int
+
+
+def _regressors(model: Model, case: Case) -> list[np.ndarray]:
+    pairs = zip(model._components, case.known, strict=True)
+    return [column for part, known in pairs if part._regresses for column in known.T]
+
+
+def layout(model: Model, case: Case) -> Layout | None:
+    """That of the program which suits a series, if one does."""
+    differences = differencing(model)
+    if differences is None or case.scalars <= case.diffuse:
         return None
+    observed = np.flatnonzero(~np.isnan(case.y))
     n = observed[-1] + 1 - observed[0]
     columns = [columns for columns in _GAP_COLUMNS if columns >= n - len(observed)]
     buffer = buffer_length(n + 1 - len(differences.polynomial), 2, smallest=128)
-    return (buffer, columns[0]) if columns else None
+    return Layout(buffer, columns[0], len(_regressors(model, case))) if columns else None
+
+
+def _orthonormal(columns: list[np.ndarray], polynomial: np.ndarray) -> tuple[np.ndarray, float]:
+    """A basis for the differenced regressors, and the log determinant that the change takes out.
+
+    That is NaN where they are nearly collinear, which the general routes judge exactly.
+    """
+    W = np.column_stack([np.convolve(x, polynomial, "valid") for x in columns])
+    size = np.array([np.linalg.norm(x) or 1 for x in columns]) * np.abs(polynomial).sum()
+    basis, strength, _ = np.linalg.svd(W / size, full_matrices=False)
+    if strength.min() < _WEAKEST_REGRESSOR:
+        return basis, np.nan
+    return basis, 2 * np.log([strength, size]).sum()
 
 
 class _Chunk(NamedTuple):
     values: Float[Array, "series buffer"]  # differenced, with the gaps filled in
     gaps: Int[Array, "series columns"]  # their positions, padded with -1
+    regressors: Float[Array, "series buffer k"]
     length: Int[Array, " series"]
 
     @property
     def spare(self) -> Int[Array, " series"]:
-        return self.length - (self.gaps >= 0).sum(-1)
+        return self.length - (self.gaps >= 0).sum(-1) - self.regressors.shape[-1]
 
 
 class RankOneEngine:
@@ -77,59 +112,53 @@ class RankOneEngine:
     method = "rank_one"
 
     def __init__(
-        self,
-        model: Model,
-        series: Sequence[np.ndarray],
-        sizes: tuple[int, int],
-        optimiser: Optimiser,
+        self, model: Model, cases: Sequence[Case], sizes: Layout, optimiser: Optimiser
     ) -> None:
         differences = differencing(model)
         assert differences is not None
-        self.model, self.sizes, self.optimiser, self.differences = (
-            model,
-            sizes,
-            optimiser,
-            differences,
-        )
-        count, (buffer, columns) = len(series), sizes
-        self.chunk: Any = _empty_chunk(count, buffer, columns)
-        for i, y in enumerate(series):
+        self.model, self.sizes, self.optimiser = model, sizes, optimiser
+        self.chunk: Any = _empty_chunk(len(cases), *sizes)
+        self.constant = np.empty(len(cases))  # what the recursion leaves out of the deviance
+        for i, case in enumerate(cases):
             # The diffuse start makes leading gaps as harmless as trailing ones.
-            observed = np.flatnonzero(~np.isnan(y))
-            y = y[observed[0] : observed[-1] + 1]
-            if len(observed) < len(y):
-                gaps = np.flatnonzero(np.isnan(y))
+            observed = np.flatnonzero(~np.isnan(case.y))
+            span = slice(observed[0], observed[-1] + 1)
+            columns = [case.y, *_regressors(model, case)]
+            if len(observed) < span.stop - span.start:
+                gaps, steps = np.flatnonzero(np.isnan(case.y[span])), np.arange(len(case.y))
                 self.chunk.gaps[i, : len(gaps)] = gaps
-                y = np.interp(np.arange(len(y)), observed - observed[0], y[observed - observed[0]])
-            values = np.convolve(y, differences.polynomial, "valid")
+                columns = [np.interp(steps, observed, x[observed]) for x in columns]
+            y, *regressors = (x[span] for x in columns)
+            values, logdet = np.convolve(y, differences.polynomial, "valid"), 0.0
+            if regressors:
+                basis, logdet = _orthonormal(regressors, differences.polynomial)
+                values = values - basis @ (basis.T @ values)
+                self.chunk.regressors[i, : len(values)] = basis
             self.chunk.values[i, : len(values)], self.chunk.length[i] = values, len(values)
+            self.constant[i] = case.scalars * math.log(2 * math.pi) + differences.logdet + logdet
 
     def screen(self, candidates: np.ndarray, scale: np.ndarray) -> Screened:
         """See `Engine`."""
-        program = _screen_program(self.model, self.sizes, len(candidates))
-        logdet, squares = _call(program, (self.chunk, scale), candidates)
-        usable = np.isfinite(logdet + squares).all(axis=1) & (self.chunk.spare > 0)
-        return Screened(logdet, squares, self.chunk.spare, usable)
+        program = _screen_program(self.model, self.sizes, candidates.shape[1])
+        logdet, squares = _call(program, (self.chunk, scale, candidates), ())
+        usable = np.isfinite(logdet + squares).any(axis=1) & np.isfinite(self.constant)
+        return Screened(logdet, squares, self.chunk.spare, usable & (self.chunk.spare > 0))
 
-    def climb(
-        self, which: np.ndarray, free: np.ndarray, unit: np.ndarray, scale: np.ndarray, limit: int
-    ) -> Climbed:
+    def climb(self, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """See `Engine`."""
-        chunk = jax.tree.map(lambda leaf: leaf[which], self.chunk)
+        chunk, (free, unit, scale) = jax.tree.map(lambda leaf: leaf[which], self.chunk), origin
         program = _climb_program(self.model, self.sizes, self.optimiser)
-        end, error = _call(program, (chunk, free, unit, scale), np.int64(limit))
-        scalars = chunk.spare + len(self.differences.polynomial) - 1
-        constant = (scalars * math.log(2 * math.pi) + self.differences.logdet) / 2
-        loglik = -chunk.spare * (end.value + np.log(scale)) - constant
+        end, error = _call(program, (chunk, free, unit, scale), (moves, np.int64(limit)))
+        loglik = -chunk.spare * (end.value + np.log(scale)) - self.constant[which] / 2
         accurate = (error < _ERROR_PER_OBSERVATION * chunk.spare) & np.isfinite(loglik)
-        return Climbed(
-            end.x * unit, end.grad / unit, loglik, end.steps, end.converged, end.stopped, accurate
-        )
+        place = np.where(moves, end.x * unit, free), end.grad / unit, chunk.spare
+        return Climbed(*place, loglik, end.steps, end.converged, end.stopped, accurate)
 
 
-def _empty_chunk(count: int, buffer: int, columns: int) -> Any:
-    arrays: Any = np.zeros((count, buffer)), np.full((count, columns), -1), np.zeros(count, int)
-    return _Chunk(*arrays)
+def _empty_chunk(count: int, buffer: int, gaps: int, regressors: int) -> Any:
+    values: Any = np.zeros((count, buffer)), np.full((count, gaps), -1)
+    others: Any = np.zeros((count, buffer, regressors)), np.zeros(count, int)
+    return _Chunk(*values, *others)
 
 
 def _call(program: Any, per_series: Any, shared: Any) -> Any:
@@ -163,16 +192,15 @@ def _compile(one: Callable[..., Any], per_series: Any, shared: Any, one_kernel: 
 
 
 def _with_gap_columns(model: Model, one: _Chunk) -> Differenced:
-    """Beside the data, the differences of a unit effect at each gap."""
+    """Beside the regressors and the data, the differences of a unit effect at each gap."""
     differences = differencing(model)
     assert differences is not None
     q = len(differences.polynomial) - 1
     lag = jnp.arange(len(one.values))[:, None] + q - one.gaps[None]
     effect = jnp.asarray(differences.polynomial)[jnp.clip(lag, 0, q)]
     effect = jnp.where((lag >= 0) & (lag <= q) & (one.gaps >= 0)[None], effect, 0)
-    return Differenced(
-        jnp.column_stack([effect, one.values]), jnp.append(one.gaps >= 0, True), one.length
-    )
+    used = jnp.append(one.gaps >= 0, np.ones(one.regressors.shape[1] + 1, bool))
+    return Differenced(jnp.column_stack([effect, one.regressors, one.values]), used, one.length)
 
 
 def _arma(model: Model, free: Array, scale: Array) -> tuple[Array, Array]:
@@ -182,28 +210,34 @@ def _arma(model: Model, free: Array, scale: Array) -> tuple[Array, Array]:
 
 
 @compiled_once
-def _screen_program(model: Model, sizes: tuple[int, int], count: int) -> Any:
-    def one(series: _Chunk, scale: Array, starts: Array) -> tuple[Array, Array]:
+def _screen_program(model: Model, sizes: Layout, count: int) -> Any:
+    def one(series: _Chunk, scale: Array, starts: Array, _: Any) -> tuple[Array, Array]:
         data = _with_gap_columns(model, series)
         return lax.map(lambda free: deviance_parts(*_arma(model, free, scale), data), starts)
 
-    starts = np.zeros((count, len(model.param_names)))
-    return _compile(one, (_empty_chunk(CHUNK, *sizes), np.zeros(CHUNK)), starts, one_kernel=True)
+    starts = np.zeros((CHUNK, count, len(model.param_names)))
+    return _compile(
+        one, (_empty_chunk(CHUNK, *sizes), np.zeros(CHUNK), starts), (), one_kernel=True
+    )
 
 
 @compiled_once
-def _climb_program(model: Model, sizes: tuple[int, int], optimiser: Optimiser) -> Any:
-    def one(series: _Chunk, free: Array, unit: Array, scale: Array, limit: Array) -> Any:
-        data = _with_gap_columns(model, series)
+def _climb_program(model: Model, sizes: Layout, optimiser: Optimiser) -> Any:
+    def one(series: _Chunk, free: Array, unit: Array, scale: Array, shared: Any) -> Any:
+        data, (moves, limit) = _with_gap_columns(model, series), shared
+
+        def arma(x: Array) -> tuple[Array, Array]:
+            return _arma(model, jnp.where(moves, x * unit, free), scale)
 
         def objective(x: Array) -> Array:
-            logdet, squares = deviance_parts(*_arma(model, x * unit, scale), data)
+            logdet, squares = deviance_parts(*arma(x), data)
             return (logdet + squares) / (2 * series.spare) - jnp.log(scale)
 
         end = optimiser.minimise(jax.value_and_grad(objective), free / unit, limit)
-        return end, rounding_error(*_arma(model, end.x * unit, scale), data)
+        return end, rounding_error(*arma(end.x), data)
 
     free = np.zeros((CHUNK, len(model.param_names)))
     per_series = _empty_chunk(CHUNK, *sizes), free, free, np.zeros(CHUNK)
+    shared = np.ones(free.shape[1], bool), np.int64(0)
     # Another optimiser may hold operations that one kernel cannot.
-    return _compile(one, per_series, np.int64(0), one_kernel=optimiser.transformation is None)
+    return _compile(one, per_series, shared, one_kernel=optimiser.transformation is None)

@@ -10,8 +10,10 @@ import numpy as np
 
 from jssm.analysis.forecast import Forecast, forecast
 from jssm.estimation.batches import float64
+from jssm.estimation.inputs import Inputs
 from jssm.estimation.search import Estimate
 from jssm.estimation.status import FitStatus
+from jssm.estimation.systems import state_space
 from jssm.models.model import Model
 from jssm.system.statespace import StateSpace
 
@@ -37,10 +39,19 @@ class Fit:
     message: str = dataclasses.field(repr=False)
     steps: int = dataclasses.field(repr=False)
     method: str = dataclasses.field(repr=False)
-    _y: np.ndarray | None = dataclasses.field(repr=False)
+    _inputs: Inputs | None = dataclasses.field(repr=False)  # None where y could not be read
+    _fixed: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # held at given values
+    _shared: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # estimated from a panel
 
     @classmethod
-    def _of(cls, model: Any, y: np.ndarray | None, estimate: Estimate) -> "Fit":
+    def _of(
+        cls,
+        model: Any,
+        inputs: Inputs | None,
+        estimate: Estimate,
+        fixed: tuple[str, ...] = (),
+        shared: tuple[str, ...] = (),
+    ) -> "Fit":
         params, loglik, status, steps, method, detail = estimate
         message = detail or status.message
         return cls(
@@ -51,7 +62,9 @@ class Fit:
             message=message,
             steps=steps,
             method=method,
-            _y=y,
+            _inputs=inputs,
+            _fixed=fixed,
+            _shared=shared,
         )
 
     @property
@@ -62,23 +75,28 @@ class Fit:
     @property
     def state_space(self) -> StateSpace:
         """The system at the estimates, in float64."""
-        if np.isnan(self.loglik):
+        if np.isnan(self.loglik) or self._inputs is None:
             raise ValueError(f"This fit has no estimates. {self.message}")
         with float64():
             if isinstance(self.model, Model):
-                return jax.device_get(self.model.state_space(self.params))
+                return jax.device_get(state_space(self.model, self.params, self._inputs))
             return jax.device_get(self.model(jax.tree.map(jax.numpy.asarray, self.params)))
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the observations after the end of y, taking the estimates as known."""
         with float64():
-            return forecast(self.state_space, self._y, steps)
+            ssm = self.state_space
+            assert self._inputs is not None
+            return forecast(ssm, self._inputs.y, steps)
 
 
 class Fits(Sequence[Fit]):
     """A model fitted to many series. `fits[i]` is the `Fit` of series i."""
 
-    def __init__(self, fits: Sequence[Fit], template: Any) -> None:
+    def __init__(
+        self, fits: Sequence[Fit], template: Any, labels: Sequence[Any] | None = None
+    ) -> None:
+        self._labels = None if labels is None else tuple(labels)
         self._fits, self._template = tuple(fits), template
 
     def __len__(self) -> int:
@@ -90,7 +108,7 @@ class Fits(Sequence[Fit]):
     def __getitem__(self, index: slice) -> "Fits": ...
     def __getitem__(self, index: int | slice) -> "Fit | Fits":
         if isinstance(index, slice):
-            return Fits(self._fits[index], self._template)
+            return Fits(self._fits[index], self._template, self._labels and self._labels[index])
         return self._fits[index]
 
     def __repr__(self) -> str:

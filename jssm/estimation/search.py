@@ -1,14 +1,14 @@
 """From a chunk of series to their estimates: choose a start, climb, and check the end."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.estimation.engines import Climbed, Engine
+from jssm.estimation.engines import Case, Climbed, Engine, Origin, Screened
 from jssm.estimation.optimise import Optimiser
-from jssm.estimation.parameters import candidates, constrain, is_variance, with_start
+from jssm.estimation.parameters import among, candidates, constrain, is_variance, with_values
 from jssm.estimation.status import FitStatus
 from jssm.models.model import Model
 
@@ -34,6 +34,7 @@ class Settings:
     limit: int
     start: Any
     method: str
+    fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
 def ending(loglik: float, converged: bool, stopped: bool) -> FitStatus:
@@ -54,74 +55,121 @@ def too_short(params: Any, y: np.ndarray, diffuse: int) -> Estimate:
     return Estimate(params, np.nan, FitStatus.TOO_SHORT, detail=detail)
 
 
-def search(
-    model: Model,
-    engine: Engine,
-    size: np.ndarray,
-    resolution: np.ndarray,
-    settings: Settings,
-    last: bool,
-) -> list[Estimate | None]:
-    """Fit each series of an engine. None where another route should try, unless this is the last.
+def _ranked(deviance: np.ndarray) -> np.ndarray:
+    return np.argsort(np.where(np.isnan(deviance), np.inf, deviance), axis=1, kind="stable")
 
-    `size` is each series' range, and `resolution` the rounding of its values.
-    """
-    starts = candidates(model)
-    screened = engine.screen(starts, size)
+
+def _screen(
+    model: Model, engine: Engine, cases: Sequence[Case], settings: Settings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Screened]:
+    """Each series' candidates from the best down, its scale, and whether it is fitted exactly."""
+    size, resolution = np.array([(case.size, case.resolution) for case in cases]).T
+    start, fixed, common = settings.start or {}, settings.fixed, candidates(model)
+
+    def placed(scale: np.ndarray, start: Any, fixed: Any) -> np.ndarray:
+        if not start and not fixed:
+            return np.broadcast_to(common, (len(cases), *common.shape))
+        pairs = zip(scale, cases, strict=True)
+        return np.array([with_values(model, common, s, c.gauge, start, fixed) for s, c in pairs])
 
     # Every variance can be scaled by one factor, whose best value has a closed form. So candidates
-    # differ in their ratios alone, and nothing depends on the data's units.
+    # differ in their ratios alone, and nothing depends on the data's units. Values that the user
+    # gave in those units wait until the scale is known.
+    powers = {name: group.power for group in model._groups for name in group.names}
+    sizes = [abs(value) ** (1 / powers[n]) for n, value in fixed.items() if powers[n] and value]
+    starts = placed(size, {}, {n: value for n, value in fixed.items() if not (powers[n] and value)})
+    screened, rows = engine.screen(starts, size), np.arange(len(cases))
     with np.errstate(all="ignore"):
         factor = screened.squares / screened.spare[:, None]
-        deviance = screened.logdet + screened.spare[:, None] * np.log(factor)
-        best = np.argmin(np.where(np.isnan(deviance), np.inf, deviance), axis=1)
-        scale = size * np.sqrt(factor[np.arange(len(best)), best])
+        order = _ranked(screened.logdet + screened.spare[:, None] * np.log(factor))
+        scale = size * np.sqrt(factor[rows, order[:, 0]])
     exact = (scale <= resolution) | (screened.squares == 0).all(axis=1)
+    if sizes or not model._scalable:  # Some noise is given, so no fit is exact.
+        scale, exact = np.where(exact, max(sizes, default=1.0), scale), np.zeros_like(exact)
+    if start or sizes or not model._scalable:
+        usable = np.where(exact | ~np.isfinite(scale), 1, scale)
+        starts = placed(usable, start, fixed)
+        again = engine.screen(starts, usable)
+        order = _ranked(again.logdet + again.squares)
+    return starts[rows[:, None], order], scale, exact, screened
+
+
+def search(
+    model: Model, engine: Engine, cases: Sequence[Case], settings: Settings, last: bool
+) -> tuple[list[Estimate | None], np.ndarray]:
+    """Fit each series of an engine. None where another route should try, unless this is the last.
+
+    Also returns each series' number of observations beyond the identified diffuse directions.
+    """
+    starts, scale, exact, screened = _screen(model, engine, cases, settings)
     usable = screened.accurate | last
     which = np.flatnonzero(usable & ~exact & np.isfinite(scale))
 
-    estimates: list[Estimate | None] = [None] * len(size)
+    estimates: list[Estimate | None] = [None] * len(cases)
     for i in np.flatnonzero(usable & (exact | last)):
         if exact[i]:
-            zeros = _floats(constrain(model, 0 * starts[0], 0.0))
+            zeros = _floats({**constrain(model, 0 * starts[i, 0], 0.0), **settings.fixed})
             estimates[i] = Estimate(zeros, np.inf, FitStatus.DEGENERATE, method=engine.method)
         else:
             estimates[i] = Estimate(
                 unknown(model), np.nan, FitStatus.NOT_FINITE, method=engine.method
             )
     if not len(which):
-        return estimates
+        return estimates, screened.spare
 
-    free, scale = starts[best[which]], scale[which]
-    if settings.start:
-        free = np.array(
-            [with_start(model, *pair, settings.start) for pair in zip(free, scale, strict=True)]
+    moves, scale = ~among(model, settings.fixed), scale[which]
+    for attempt in range(min(model._climbs, starts.shape[1])):
+        free = starts[which, attempt]
+        origin = Origin(free, np.where(is_variance(model) & moves, np.abs(free), 1), scale)
+        new = climb(model, engine, which, origin, moves, settings.limit)
+        if attempt == 0:
+            end = new
+        # Between equal heights, prefer the search that converged.
+        better = new.loglik + 1e-4 * new.converged > end.loglik + 1e-4 * end.converged + 1e-7
+        _keep(end, np.arange(len(which)), new, better | np.isnan(end.loglik))
+    found = estimates_at(model, engine, [cases[i] for i in which.tolist()], end, scale, settings)
+    for i, estimate, accurate in zip(which, found, end.accurate, strict=True):
+        estimates[i] = estimate if accurate or last else None
+    return estimates, screened.spare
+
+
+def estimates_at(
+    model: Model,
+    engine: Engine,
+    cases: Sequence[Case],
+    end: Climbed,
+    scale: np.ndarray,
+    settings: Settings,
+) -> list[Estimate]:
+    """The ends of searches, with their parameters by name."""
+    params = constrain(model, end.free.T, scale, np.array([case.gauge for case in cases]).T)
+    return [
+        Estimate(
+            {name: float(settings.fixed.get(name, values[j])) for name, values in params.items()},
+            float(end.loglik[j]),
+            ending(end.loglik[j], end.converged[j], end.stopped[j]),
+            int(end.steps[j]),
+            engine.method,
         )
-    end = _climb(model, engine, which, free, scale, settings.limit)
-    params = constrain(model, end.free.T, scale)
-    for j, i in enumerate(which):
-        if end.accurate[j] or last:
-            status = ending(end.loglik[j], end.converged[j], end.stopped[j])
-            own = {name: float(values[j]) for name, values in params.items()}
-            estimates[i] = Estimate(
-                own, float(end.loglik[j]), status, int(end.steps[j]), engine.method
-            )
-        else:
-            estimates[i] = None
-    return estimates
+        for j in range(len(cases))
+    ]
 
 
-def _climb(
-    model: Model, engine: Engine, which: np.ndarray, free: np.ndarray, scale: np.ndarray, limit: int
+def _keep(end: Climbed, rows: np.ndarray, new: Climbed, better: np.ndarray) -> None:
+    for old, value in zip(end, new, strict=True):
+        old[rows[better]] = value[better]
+
+
+def climb(
+    model: Model, engine: Engine, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int
 ) -> Climbed:
     """Climb, and climb again from any variance that ended near zero but would rather grow.
 
     Zero is a stationary point of a standard deviation whatever the slope in the variance, so the
     optimiser can stop there at a saddle.
     """
-    sd = is_variance(model)
-    unit = np.where(sd, np.abs(free), 1)
-    end = Climbed(*map(np.array, engine.climb(which, free, unit, scale, limit)))
+    sd, unit = is_variance(model), origin.unit
+    end = Climbed(*map(np.array, engine.climb(which, origin, moves, limit)))
     tried = np.zeros(len(which), bool)
     for _ in range(_MOST_RESTARTS):
         small = sd & (np.abs(end.free) < 0.05 * unit)
@@ -130,11 +178,12 @@ def _climb(
         if not len(again):
             break
         moved = np.where(saddle, 0.3 * unit, end.free)[again]
-        second = engine.climb(which[again], moved, unit[again], scale[again], limit)
+        second = engine.climb(
+            which[again], Origin(moved, unit[again], origin.scale[again]), moves, limit
+        )
         steps = end.steps[again] + second.steps
         better = second.converged & (second.loglik > end.loglik[again] + 1e-7)
-        for old, new in zip(end, second, strict=True):
-            old[again[better]] = new[better]
+        _keep(end, again, second, better)
         end.steps[again], tried[again] = steps, ~better
     return end
 

@@ -25,14 +25,27 @@ def vector(values: Sequence[Any]) -> Float[AnyArray, " k"]:
     return array_module(values).asarray(values) * 1.0
 
 
-def block_diagonal(blocks: Sequence[Any]) -> Float[AnyArray, "k w"]:
+def side_by_side(blocks: Sequence[Any], axis: int = -1) -> Float[AnyArray, "*n k w"]:
+    """Matrices joined along an axis, with a time axis if any has one."""
+    xp, time = array_module(blocks), np.broadcast_shapes(*(b.shape[:-2] for b in blocks))
+    return xp.concatenate([xp.broadcast_to(b, time + b.shape[-2:]) for b in blocks], axis=axis)
+
+
+def block_diagonal(blocks: Sequence[Any]) -> Float[AnyArray, "*n k w"]:
     """The blocks along a diagonal. A block may have no rows or no columns."""
-    xp, edges = array_module(blocks), np.cumsum([0] + [block.shape[1] for block in blocks])
+    edges = np.cumsum([0] + [block.shape[-1] for block in blocks]).tolist()
     rows = [
-        xp.pad(block, ((0, 0), (int(edges[i]), int(edges[-1] - edges[i + 1]))))
+        array_module(block).pad(
+            block, [(0, 0)] * (block.ndim - 1) + [(edges[i], edges[-1] - edges[i + 1])]
+        )
         for i, block in enumerate(blocks)
     ]
-    return xp.concatenate(rows)
+    return side_by_side(rows, axis=-2)
+
+
+def matrix(rows: Sequence[Sequence[Any]]) -> Float[AnyArray, "k w"]:
+    """Rows of scalars as one floating array."""
+    return vector(rows)
 
 
 def multiply(*polynomials: Any) -> Float[AnyArray, " k"]:

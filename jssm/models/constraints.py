@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from jssm.models.arrays import AnyArray, array_module, vector
 
+_EDGE = 1e-6
+
 
 @dataclasses.dataclass(frozen=True)
 class Constraint(abc.ABC):
@@ -18,6 +20,15 @@ class Constraint(abc.ABC):
     """
 
     names: tuple[str, ...]
+
+    @property
+    def power(self) -> int:
+        """The power of the scale in the parameters."""
+        return 0
+
+    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+        """Whether values are valid, also under tracing. True where the filter itself can tell."""
+        return True
 
     @abc.abstractmethod
     def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
@@ -35,6 +46,10 @@ class Constraint(abc.ABC):
         """The free numbers, moved off any edge at which the map has a zero derivative."""
         return free
 
+    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """Which values are at an edge of the valid ones, to the accuracy of a search."""
+        return np.zeros(len(values), bool)
+
     @property
     @abc.abstractmethod
     def requirement(self) -> str:
@@ -51,6 +66,7 @@ class Variance(Constraint):
 
     sds: tuple[float, ...] = (1.0, 0.2)  # starting values, relative to the other variances'
     requirement = "be finite and not negative"
+    power = 2
 
     def constrain(self, free: Float[AnyArray, " 1"], scale: Any) -> Float[AnyArray, " 1"]:
         """The variance in the units of the data."""
@@ -67,6 +83,52 @@ class Variance(Constraint):
     def inside(self, free: np.ndarray) -> np.ndarray:
         """Off zero."""
         return np.maximum(free, 0.01 * min(self.sds))
+
+    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """Whether it is negligible beside the scale."""
+        return values <= _EDGE * (min(self.sds) * scale) ** 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Between(Constraint):
+    """A number in an open interval, either end of which may be infinite."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    starts: tuple[float, ...] = ()  # by default, some values in the middle
+
+    @property
+    def requirement(self) -> str:
+        """See `Constraint`."""
+        return f"lie strictly between {self.low:g} and {self.high:g}"
+
+    def constrain(self, free: Float[AnyArray, " 1"], scale: Any) -> Float[AnyArray, " 1"]:
+        """A logistic curve, an exponential or the number itself."""
+        xp, low, high = array_module(free), self.low, self.high
+        if np.isfinite(high - low):
+            return low + (high - low) * (1 + xp.tanh(free)) / 2
+        if np.isfinite(low):
+            return low + xp.exp(free)
+        return high - xp.exp(free) if np.isfinite(high) else free
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The inverse of `constrain`."""
+        values = np.where((values > self.low) & (values < self.high), values, np.nan)
+        above, below = np.log(values - self.low), np.log(self.high - values)
+        if np.isfinite(self.low):
+            return (above - below) / 2 if np.isfinite(self.high) else above
+        return below if np.isfinite(self.high) else values
+
+    def candidates(self) -> np.ndarray:
+        """The starting values."""
+        free = self.unconstrain(np.array(self.starts), 1.0) if self.starts else [0.3, -0.6, 1.2]
+        return np.array(free)[:, None]
+
+    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """Whether it is next to an end of a finite interval."""
+        width = self.high - self.low
+        nearest = np.minimum(values - self.low, self.high - values)
+        return np.isfinite(width) & (nearest <= _EDGE * width)
 
 
 def _from_partials(partials: Float[AnyArray, " k"]) -> Float[AnyArray, " k"]:
@@ -88,6 +150,21 @@ def _to_partials(phi: np.ndarray) -> np.ndarray:
     return partials
 
 
+def _is_stable(phi: Float[AnyArray, "k *batch"]) -> Any:
+    """Whether every partial autocorrelation is inside (-1, 1), with no branch on the values."""
+    xp, stable = array_module(phi), True
+    for i in reversed(range(len(phi))):
+        stable = stable & (xp.abs(phi[i]) < 1)
+        last = xp.where(stable, phi[i], 0)
+        phi = (phi[:i] + last * phi[:i][::-1]) / (1 - last**2)
+    return stable
+
+
+def _root_on_circle(coefficients: np.ndarray) -> np.ndarray:
+    largest = np.abs(np.roots([1, *coefficients])).max()
+    return np.full(len(coefficients), largest >= 1 - _EDGE)
+
+
 def _first_lag(values: tuple[float, ...], order: int) -> np.ndarray:
     return np.outer(values, np.eye(order)[0])
 
@@ -97,6 +174,10 @@ class Stationary(Constraint):
     """The coefficients of a stationary autoregression, through partial autocorrelations."""
 
     requirement = "be those of a stationary autoregression"
+
+    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+        """See `Constraint`."""
+        return _is_stable(values)
 
     def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
         """phi in `1 - phi_1 L - ...`."""
@@ -111,6 +192,10 @@ class Stationary(Constraint):
         """Negative, moderate and strong persistence."""
         return _first_lag((-0.4, 0.3, 1.3), len(self.names))
 
+    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """All of them, if a root is on the unit circle."""
+        return _root_on_circle(-values)
+
 
 @dataclasses.dataclass(frozen=True)
 class Invertible(Constraint):
@@ -120,6 +205,10 @@ class Invertible(Constraint):
     """
 
     requirement = "be those of an invertible moving average"
+
+    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+        """See `Constraint`."""
+        return _is_stable(-values)
 
     def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
         """theta in `1 + theta_1 L + ...`."""
@@ -137,3 +226,40 @@ class Invertible(Constraint):
     def inside(self, free: np.ndarray) -> np.ndarray:
         """Off the unit circle."""
         return np.clip(free, -1.5, 1.5)
+
+    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """All of them, if a root is on the unit circle."""
+        return _root_on_circle(values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Direct(Constraint):
+    """A group with its parameters themselves as free numbers, so that some of them can be held.
+
+    Values that break the group's constraint become NaN, from which a search turns back.
+    """
+
+    group: Constraint
+
+    @property
+    def requirement(self) -> str:
+        """See `Constraint`."""
+        return self.group.requirement
+
+    @property
+    def power(self) -> int:
+        """See `Constraint`."""
+        return self.group.power
+
+    def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
+        """The same numbers in the units of the data."""
+        return array_module(free).where(self.group.holds(free), free * scale**self.power, np.nan)
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The same numbers without units."""
+        return values / scale**self.power
+
+    def candidates(self) -> np.ndarray:
+        """The group's own, and a wide sample, of which some should suit the values held."""
+        sample = np.random.default_rng(0).uniform(-1.4, 1.4, (29, len(self.names)))
+        return self.group.constrain(np.vstack([self.group.candidates(), sample]).T, 1.0).T

@@ -4,28 +4,34 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jssm.models.arrays import AnyArray, array_module, block_diagonal
+from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
+from jssm.models.limits import check_size
 from jssm.models.reduced_form import ReducedForm, add_forms
 from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace
-from jssm.system.stationary import lyapunov
+
+# For each component, what it needs to know of every step, such as its regressors, or None.
+Known = tuple[Any, ...]
 
 
-class Block(NamedTuple):
-    """A component's share of a system. Its last `m - diffuse` states start stationary."""
+class Span(Protocol):
+    """What components may ask about the steps of a series."""
 
-    design: Float[AnyArray, "1 m"]
-    transition: Float[AnyArray, "m m"]
-    selection: Float[AnyArray, "m r"]
-    state_cov: Float[AnyArray, "r r"]
-    diffuse: int
-    obs_cov: Any = 0.0
+    @property
+    def times(self) -> Float[np.ndarray, " n"] | None:
+        """The times, in continuous time."""
+
+    def regressors(self, names: tuple[str, ...]) -> Float[np.ndarray, "n k"]:
+        """The named regressors."""
+
+    def since(self, label: Any) -> Float[np.ndarray, " n"]:
+        """The steps, or in continuous time the time, from a label to each row."""
 
 
 class Model:
@@ -37,6 +43,16 @@ class Model:
 
     def __init__(self, *components: "Component") -> None:
         self._components = components
+        if {"steps", "continuous"} <= {part._time for part in components}:
+            raise ValueError(
+                f"{self!r} mixes discrete and continuous time. A continuous-time component adds to "
+                "Irregular, Intervention, a Regression with fixed coefficients, and others like it."
+            )
+        if len({part._several for part in components}) > 1:
+            raise ValueError(
+                f"{self!r} mixes components of one series and of several. Put each of the former "
+                "in jssm.independent, jssm.correlated or jssm.common."
+            )
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
@@ -52,7 +68,7 @@ class Model:
     def __repr__(self) -> str:
         return " + ".join(repr(component) for component in self._components)
 
-    @property
+    @functools.cached_property
     def param_names(self) -> tuple[str, ...]:
         """The names of the parameters, in order."""
         return tuple(name for group in self._groups for name in group.names)
@@ -60,28 +76,78 @@ class Model:
     def state_space(self, params: Mapping[str, Any]) -> StateSpace:
         """The system for the given parameters, differentiable in them.
 
-        The states follow the order of the components.
+        The states follow the order of the components. A model that depends on regressors, times,
+        dates or the columns of y gets its system from `jssm.bind`.
 
         Example:
             >>> model = jssm.Level() + jssm.Irregular()
             >>> model.state_space({"level.var": 2.0, "irregular.var": 3.0}).obs_cov
             array([[3.]])
         """
+        if needy := [part for part in self._components if part._needs_data]:
+            raise ValueError(
+                f"{needy[0]!r} depends on the data. Use jssm.bind(model, y, ...).state_space."
+            )
+        return self._system(params, (None,) * len(self._components))
+
+    def _system(self, params: Mapping[str, Any], known: Known) -> StateSpace:
+        check_size(self._state_count)
         self._check(params)
-        blocks = self._blocks(params)
-        if not any(len(block.transition) for block in blocks):  # A system needs a state.
-            zero = np.zeros((1, 1))
-            blocks.append(Block(zero, zero, zero, zero, diffuse=0))
-        Z, T, A = geometry(blocks)
-        return StateSpace(
-            design=Z,
-            obs_cov=np.ones((1, 1)) * sum(block.obs_cov for block in blocks),
-            transition=T,
-            selection=block_diagonal([block.selection for block in blocks]),
-            state_cov=block_diagonal([block.state_cov for block in blocks]),
-            initial_cov=block_diagonal([_initial_cov(block) for block in blocks]),
-            diffuse=A,
-        )
+        return as_system(add_blocks(self._blocks(params, known)))
+
+    @property
+    def _clock(self) -> str:
+        return "continuous" if any(p._time == "continuous" for p in self._components) else "steps"
+
+    @property
+    def _joint(self) -> bool:
+        return any(part._several for part in self._components)
+
+    @property
+    def _needs_columns(self) -> bool:
+        return self._joint or self._regressors is None
+
+    @property
+    def _climbs(self) -> int:
+        return max(part._searches for part in self._components)
+
+    @property
+    def _scalable(self) -> bool:
+        return all(part._homogeneous for part in self._components)
+
+    @property
+    def _regressors(self) -> tuple[str, ...] | None:
+        """The columns of exog that it uses. None is all of them."""
+        each = [part._columns() for part in self._components]
+        return None if None in each else tuple(name for names in each for name in names or ())
+
+    @functools.cached_property
+    def _state_count(self) -> int:
+        return sum(part._size() for part in self._components)
+
+    @property
+    def _state_names(self) -> tuple[str, ...]:
+        return tuple(f"{name}.{s}" for name, part in self._named.items() for s in part._states())
+
+    def _bind(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> "Model":
+        """The model for data with these columns. A Regression that names none takes those left."""
+        taken = [name for part in self._components for name in part._columns() or ()]
+        left = tuple(name for name in regressors if name not in taken)
+        bound = tuple(part._with_columns(series, left) for part in self._components)
+        if all(new is old for new, old in zip(bound, self._components, strict=True)):
+            return self
+        return bound[0] if isinstance(self, Component) else Model(*bound)
+
+    def _known(self, span: Span, unknown: float = 0.0) -> Known:
+        each = [part._read(span) for part in self._components]
+        return tuple(None if x is None else np.where(np.isnan(x), unknown, x) for x in each)
+
+    def _gauge(self, known: Known, units: np.ndarray) -> np.ndarray:
+        """For each parameter, the factor that the units of regressors, times and series give it."""
+        gauge = dict.fromkeys(self.param_names, 1.0)
+        for (prefix, part), own in zip(self._named.items(), known, strict=True):
+            gauge |= {f"{prefix}.{name}": unit for name, unit in part._units(own, units).items()}
+        return np.array(list(gauge.values()))
 
     @functools.cached_property
     def _named(self) -> dict[str, "Component"]:
@@ -109,33 +175,44 @@ class Model:
             for prefix, part in self._named.items()
         ]
 
-    def _blocks(self, params: Mapping[str, Any]) -> list[Block]:
-        return [component._block(own) for component, own in self._own(params)]
+    def _blocks(self, params: Mapping[str, Any], known: Known) -> list[Block]:
+        pairs = zip(self._own(params), known, strict=True)
+        return [component._block(own, x) for (component, own), x in pairs]
 
     def _reduced_form(self, params: Mapping[str, Any]) -> ReducedForm | None:
-        forms = [component._form(own) for component, own in self._own(params)]
+        """The ARIMA form of all but the fixed regression effects, if there is one."""
+        forms = [part._form(own) for part, own in self._own(params) if not part._regresses]
         known = [form for form in forms if form is not None]
-        return add_forms(known) if len(known) == len(forms) else None
+        return add_forms(known) if known and len(known) == len(forms) else None
 
-    def _check(self, params: Mapping[str, Any], complete: bool = True) -> None:
-        """Raise on a wrong name, and on a concrete value that breaks its constraint."""
+    def _check(self, params: Mapping[str, Any], argument: str = "params") -> None:
+        """Raise on a wrong name, and on a concrete value that breaks its constraint.
+
+        The argument "params" must name every parameter. Where "start" names part of a group, the
+        rest count as zero. Where "fixed" does, the search has to find valid ones.
+        """
+        complete = argument == "params"
         expected = self.param_names
         if not isinstance(params, Mapping):
-            raise TypeError(f"params must be a dict with the keys {expected}; found {params!r}.")
+            raise TypeError(
+                f"{argument} must be a dict with the keys {expected}; found {params!r}."
+            )
         unknown = [name for name in params if name not in expected]
         missing = [name for name in expected if complete and name not in params]
         if unknown or missing:
             problem = (
                 f"Unknown parameters {unknown}" if unknown else f"Missing parameters {missing}"
             )
-            raise ValueError(f"{problem}; this model has {list(expected)}.")
+            raise ValueError(f"{problem} in {argument}; this model has {list(expected)}.")
         for group in self._groups:
             names, values = ", ".join(group.names), [params.get(n, 0.0) for n in group.names]
-            if any(np.ndim(value) for value in values):
-                raise ValueError(f"{names} must be scalar; found {values}.")
-            if not is_traced(values):
+            if any(np.ndim(value) or not hasattr(value, "__float__") for value in values):
+                raise ValueError(f"{names} must be scalar numbers; found {values}.")
+            given = [name in params for name in group.names]
+            if any(given) and not is_traced(values):
                 numbers = np.array(values, float)
-                if not np.isfinite(group.unconstrain(numbers, 1.0)).all():
+                in_part = argument == "fixed" and not all(given)
+                if not np.isfinite(numbers if in_part else group.unconstrain(numbers, 1.0)).all():
                     found = numbers.tolist()
                     raise ValueError(f"{names} must {group.requirement}; found {found}.")
 
@@ -145,6 +222,22 @@ class Component(Model, abc.ABC):
     """One term of a model, and a model by itself."""
 
     name: str
+    _several: ClassVar[bool] = False  # whether it describes several series
+
+    @property
+    def _searches(self) -> int:
+        """From how many starts to climb. More than one suits a likelihood with several peaks."""
+        return 1
+
+    @property
+    def _homogeneous(self) -> bool:
+        """Whether all its noise is known to scale with its parameters."""
+        return True
+
+    @property
+    def _regresses(self) -> bool:
+        """Whether it is no more than fixed effects of the columns that `_read` gives."""
+        return False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "." in self.name:
@@ -154,30 +247,73 @@ class Component(Model, abc.ABC):
     def _components(self) -> tuple["Component", ...]:  # type: ignore[override]
         return (self,)
 
+    @property
+    def _time(self) -> str | None:
+        """Whether it moves in "steps" or in "continuous" time. None suits both."""
+        return "steps"
+
+    @property
+    def _needs_data(self) -> bool:
+        return self._time == "continuous"
+
     @abc.abstractmethod
     def _constraints(self) -> tuple[Constraint, ...]:
         """Its parameters."""
 
     @abc.abstractmethod
-    def _block(self, params: Mapping[str, Any]) -> Block:
-        """Its matrices."""
+    def _states(self) -> tuple[str, ...]:
+        """The names of its states."""
+
+    @abc.abstractmethod
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        """Its matrices, given what `_read` returned."""
+
+    def _size(self) -> int:
+        """The number of its states, found cheaply even where that is huge."""
+        return len(self._states())
+
+    def _coefficients(self) -> tuple[int, ...]:
+        """Which of its states are regression effects."""
+        return ()
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm | None:
         """Its ARIMA form, if it has one. Fitting is much faster when every component does."""
         return None
 
+    def _columns(self) -> tuple[str, ...] | None:
+        """The regressors that it uses. None is all that no other component names."""
+        return ()
 
-def geometry(blocks: list[Block]) -> tuple[Any, Any, np.ndarray]:
-    """Z, T and A of the blocks together."""
-    Z = array_module([b.design for b in blocks]).concatenate([b.design for b in blocks], axis=1)
-    A: Any = block_diagonal([np.eye(len(block.transition), block.diffuse) for block in blocks])
-    return Z, block_diagonal([block.transition for block in blocks]), A
+    def _with_columns(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> "Component":
+        """Itself, for data with these columns."""
+        return self
+
+    def _read(self, span: Span) -> np.ndarray | None:
+        """What it needs to know of each step, time first."""
+        return None
+
+    def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
+        """See `Model._gauge`. `series` holds the relative size of each series' noise."""
+        return {}
+
+    def _has_level(self, known: Any) -> bool:
+        """Whether its diffuse states absorb a constant added to any series."""
+        return False
 
 
-def _initial_cov(block: Block) -> Float[AnyArray, "m m"]:
-    q = block.diffuse
-    T, R = block.transition[q:, q:], block.selection[q:]
-    P: Any = np.zeros((0, 0))
-    if len(T):
-        P = lyapunov(T, R @ block.state_cov @ R.T)
-    return block_diagonal([np.zeros((q, q)), P])
+def check_flags(component: Component, *names: str) -> None:
+    """Raise unless each of the named fields is True or False."""
+    for name in names:
+        if not isinstance(found := getattr(component, name), bool | np.bool_):
+            raise TypeError(f"{name} must be True or False; found {found!r}.")
+
+
+def check_whole(name: str, found: Any, least: int) -> None:
+    """Raise unless the argument is a whole number from `least`."""
+    if isinstance(found, bool) or not isinstance(found, int | np.integer) or found < least:
+        raise ValueError(f"{name} must be a whole number from {least}; found {found!r}.")
+
+
+def numbered(stem: str, count: int) -> tuple[str, ...]:
+    """`stem1`, `stem2` and so on."""
+    return tuple(f"{stem}{i + 1}" for i in range(count))

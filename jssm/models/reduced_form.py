@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jssm.models.arrays import AnyArray, array_module, multiply
 
-ONE = np.ones(1)
+ONE, DIFFERENCE = np.ones(1), np.array([1.0, -1.0])
 
 
 class ReducedForm(NamedTuple):

@@ -1,87 +1,208 @@
-"""The components of structural time series models."""
+"""Levels, trends and noise, in discrete and in continuous time."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jssm.models.arrays import array_module, vector
-from jssm.models.constraints import Constraint, Variance
-from jssm.models.model import Block, Component
-from jssm.models.reduced_form import ONE, ReducedForm
+from jssm.models.arrays import matrix, vector
+from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_block
+from jssm.models.constraints import Between, Constraint, Variance
+from jssm.models.model import Component, Span, check_flags
+from jssm.models.periodic import Seasonal as Seasonal
+from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm
 
-_DIFFERENCE = np.array([1.0, -1.0])
+_DISTURBED = {
+    "local": ("level_var", "slope_var"),
+    "smooth": ("slope_var",),
+    "drift": ("level_var",),
+    "fixed": (),
+}
 
 
-def _diffuse_block(transition: np.ndarray, *variances: Any) -> Block:
-    """All states diffuse, the first one observed, and the leading ones disturbed."""
-    m, Q = len(transition), array_module(variances).diag(vector(variances))
-    return Block(np.eye(1, m), transition, np.eye(m, len(variances)), Q, diffuse=m)
+def _intervals(span: Span) -> Float[np.ndarray, " n"]:
+    """The time from each step to the next. The last is not known, and is zero."""
+    assert span.times is not None
+    return np.diff(span.times, append=span.times[-1:])
+
+
+def _typical(intervals: np.ndarray | None) -> float:
+    """The mean time between distinct times; one step in discrete time."""
+    return 1.0 if intervals is None or not intervals.any() else intervals[intervals > 0].mean()
+
+
+def _trend_in_time(intervals: np.ndarray, level_var: Any, slope_var: Any) -> Block:
+    """Brownian level and slope, integrated over each interval (Durbin and Koopman, 3.8.2)."""
+    h = intervals[:, None, None]
+    powers = np.array([[3, 2], [2, 1]])
+    Q = level_var * h * np.diag([1.0, 0.0]) + slope_var * h**powers / powers
+    return Block(np.eye(1, 2), np.eye(2) + h * np.eye(2, k=1), np.eye(2), Q, np.eye(2))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Level(Component):
-    """A random walk with a diffuse start. Its parameter is `level.var`."""
+    """A random walk with a diffuse start. Its parameter is `level.var`.
 
+    Args:
+        fixed: Whether it is an unknown constant instead, with no parameter.
+        continuous: Whether it is a Brownian motion, seen at any times. Its variance is then for
+            one unit of time.
+        name: The prefix of the parameter's name.
+    """
+
+    fixed: bool = False
+    continuous: bool = False
     name: str = "level"
-
-    def _constraints(self) -> tuple[Constraint, ...]:
-        return (Variance(("var",), (1.0, 0.15)),)
-
-    def _block(self, params: Mapping[str, Any]) -> Block:
-        return _diffuse_block(np.eye(1), params["var"])
-
-    def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        return ReducedForm(_DIFFERENCE, ONE, [(params["var"], ONE)])
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Trend(Component):
-    """A local linear trend: a level that moves by a slope, both random walks and diffuse.
-
-    Its parameters are `trend.level_var` and `trend.slope_var`. Its states are level and slope.
-    """
-
-    name: str = "trend"
-
-    def _constraints(self) -> tuple[Constraint, ...]:
-        return Variance(("level_var",), (1.0, 0.15)), Variance(("slope_var",), (0.2, 0.015))
-
-    def _block(self, params: Mapping[str, Any]) -> Block:
-        return _diffuse_block(np.triu(np.ones((2, 2))), params["level_var"], params["slope_var"])
-
-    def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        shocks = [(params["level_var"], _DIFFERENCE), (params["slope_var"], ONE)]
-        return ReducedForm(np.convolve(_DIFFERENCE, _DIFFERENCE), ONE, shocks)
-
-
-@dataclasses.dataclass(frozen=True)
-class Seasonal(Component):
-    """A dummy seasonal: the effects of `period` successive steps sum to a disturbance.
-
-    Its parameter is `seasonal.var`. Its `period - 1` diffuse states are the latest effects, the
-    current one first.
-    """
-
-    period: int
-    name: str = dataclasses.field(default="seasonal", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.period, int | np.integer) or self.period < 2:
-            raise ValueError(f"period must be a whole number from 2; found {self.period!r}.")
+        check_flags(self, "fixed", "continuous")
+
+    @property
+    def _time(self) -> str | None:
+        return "continuous" if self.continuous else None if self.fixed else "steps"
 
     def _constraints(self) -> tuple[Constraint, ...]:
-        return (Variance(("var",), (0.5, 0.1)),)
+        return () if self.fixed else (Variance(("var",), (1.0, 0.15)),)
 
-    def _block(self, params: Mapping[str, Any]) -> Block:
-        transition = np.eye(self.period - 1, k=-1)
-        transition[0] = -1
-        return _diffuse_block(transition, params["var"])
+    def _states(self) -> tuple[str, ...]:
+        return ("level",)
 
-    def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        return ReducedForm(np.ones(self.period), ONE, [(params["var"], ONE)])
+    def _coefficients(self) -> tuple[int, ...]:
+        return (0,) * self.fixed
+
+    def _read(self, span: Span) -> np.ndarray | None:
+        return _intervals(span) if self.continuous else None
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        one = np.eye(1)
+        if self.fixed:
+            return constant_block(one)
+        block = diffuse_block(one, one, one, [params["var"]])
+        if self.continuous:
+            return block._replace(state_cov=params["var"] * known[:, None, None])
+        return block
+
+    def _form(self, params: Mapping[str, Any]) -> ReducedForm | None:
+        shocks = [] if self.fixed else [(params["var"], ONE)]
+        return None if self.continuous else ReducedForm(DIFFERENCE, ONE, shocks)
+
+    def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
+        return {} if self.fixed else {"var": 1 / _typical(known)}
+
+    def _has_level(self, known: Any) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Trend(Component):
+    """A level that moves by a slope. Its states are the level and the slope, both diffuse.
+
+    Args:
+        kind: What is disturbed. "local": both, by `trend.level_var` and `trend.slope_var`.
+            "smooth": the slope alone. "drift": the level alone. "fixed": neither, a straight line.
+        damped: Whether the slope decays by the factor `trend.damping`, between 0 and 1, at each
+            step. It then starts stationary.
+        continuous: Whether time is continuous. The slope and the variances are then for one unit
+            of time.
+        name: The prefix of the parameters' names.
+    """
+
+    kind: str = "local"
+    _: dataclasses.KW_ONLY
+    damped: bool = False
+    continuous: bool = False
+    name: str = "trend"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(self, "damped", "continuous")
+        if not isinstance(self.kind, str) or self.kind not in _DISTURBED:
+            raise ValueError(f"kind must be one of {', '.join(_DISTURBED)}; found {self.kind!r}.")
+        if self.damped and (self.continuous or "slope_var" not in _DISTURBED[self.kind]):
+            raise ValueError(
+                f'damped needs a "local" or "smooth" trend in discrete time; found {self!r}.'
+            )
+
+    @property
+    def _time(self) -> str:
+        return "continuous" if self.continuous else "steps"
+
+    def _constraints(self) -> tuple[Constraint, ...]:
+        sds = {"level_var": (1.0, 0.15), "slope_var": (0.5, 0.1) if self.damped else (0.2, 0.015)}
+        damping = [Between(("damping",), 0.0, 1.0, (0.9, 0.5))] * self.damped
+        return *(Variance((name,), sds[name]) for name in _DISTURBED[self.kind]), *damping
+
+    def _states(self) -> tuple[str, ...]:
+        return "level", "slope"
+
+    def _coefficients(self) -> tuple[int, ...]:
+        return () if "slope_var" in _DISTURBED[self.kind] else (1,)
+
+    def _read(self, span: Span) -> np.ndarray | None:
+        return _intervals(span) if self.continuous else None
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        names = _DISTURBED[self.kind]
+        if self.continuous:
+            return _trend_in_time(known, params.get("level_var", 0), params.get("slope_var", 0))
+        R = np.eye(2)[:, [name in names for name in _DISTURBED["local"]]]
+        T = matrix([[1, 1], [0, params.get("damping", 1)]])
+        block = diffuse_block(np.eye(1, 2), T, R, [params[name] for name in names])
+        return stationary_block(*block[:4], q=1) if self.damped else block
+
+    def _form(self, params: Mapping[str, Any]) -> ReducedForm | None:
+        if self.continuous:
+            return None
+        slope = vector([1, -params["damping"]]) if self.damped else DIFFERENCE
+        polynomials = {"level_var": slope, "slope_var": ONE}
+        shocks = [(params[name], polynomials[name]) for name in _DISTURBED[self.kind]]
+        if self.damped:
+            return ReducedForm(DIFFERENCE, slope, shocks)
+        return ReducedForm(np.convolve(DIFFERENCE, DIFFERENCE), ONE, shocks)
+
+    def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
+        powers = {"level_var": -1, "slope_var": -3}
+        return {name: _typical(known) ** powers[name] for name in _DISTURBED[self.kind]}
+
+    def _has_level(self, known: Any) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Spline(Component):
+    """A cubic smoothing spline: a smooth trend in continuous time (Durbin and Koopman, 5.6.5).
+
+    Its parameter is `spline.var`, and its states are the level and the slope. Beside `Irregular`,
+    the smoothed level f minimises `sum (y - f)^2 + penalty * integral f''^2`, where the penalty is
+    `irregular.var / spline.var`.
+    """
+
+    name: str = "spline"
+
+    @property
+    def _time(self) -> str:
+        return "continuous"
+
+    def _constraints(self) -> tuple[Constraint, ...]:
+        return (Variance(("var",), (1.0, 0.1, 0.01, 0.001)),)
+
+    def _states(self) -> tuple[str, ...]:
+        return "level", "slope"
+
+    def _read(self, span: Span) -> np.ndarray:
+        return _intervals(span)
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        return _trend_in_time(known, 0, params["var"])
+
+    def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
+        return {"var": _typical(known) ** -3}
+
+    def _has_level(self, known: Any) -> bool:
+        return True
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,12 +211,18 @@ class Irregular(Component):
 
     name: str = "irregular"
 
+    @property
+    def _time(self) -> None:
+        return None
+
     def _constraints(self) -> tuple[Constraint, ...]:
         return (Variance(("var",), (1.0, 0.2)),)
 
-    def _block(self, params: Mapping[str, Any]) -> Block:
-        none: Any = np.zeros((0, 0))
-        return Block(np.zeros((1, 0)), none, none, none, diffuse=0, obs_cov=params["var"])
+    def _states(self) -> tuple[str, ...]:
+        return ()
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        return constant_block(np.zeros((1, 0)))._replace(obs_cov=matrix([[params["var"]]]))
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
         return ReducedForm(ONE, ONE, [(params["var"], ONE)])

@@ -1,0 +1,103 @@
+"""A component's matrices, and the system that several of them make together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.models.arrays import AnyArray, array_module, block_diagonal, side_by_side, vector
+from jssm.system.statespace import StateSpace
+from jssm.system.stationary import lyapunov
+
+
+class Block(NamedTuple):
+    """A component's share of a system, with the fields of a `StateSpace`. None is zero."""
+
+    design: Float[AnyArray, "*n p m"]
+    transition: Float[AnyArray, "*n m m"]
+    selection: Float[AnyArray, "m r"]
+    state_cov: Float[AnyArray, "*n r r"]
+    diffuse: Float[AnyArray, "m q"]
+    initial_cov: Any = None  # (m, m), or a function that gives it, as that compiles a program
+    obs_cov: Float[AnyArray, "p p"] | None = None
+    cross_cov: Float[AnyArray, "r p"] | None = None
+    obs_intercept: Float[AnyArray, " p"] | None = None
+    state_intercept: Float[AnyArray, " m"] | None = None
+    initial_mean: Float[AnyArray, " m"] | None = None
+
+    def filled(self, name: str) -> Any:
+        """A field, with zeros in place of None."""
+        (p, m), r = self.design.shape[-2:], self.selection.shape[-1]
+        shapes = {"initial_cov": (m, m), "obs_cov": (p, p), "cross_cov": (r, p), "obs_intercept": p}
+        value = getattr(self, name)
+        if value is None:
+            return np.zeros(shapes.get(name, m))
+        return value() if callable(value) else value
+
+
+def diffuse_block(design: Any, transition: Any, selection: Any, variances: Sequence[Any]) -> Block:
+    """All states diffuse, with independent disturbances."""
+    Q = array_module(variances).diag(vector(variances))
+    return Block(design, transition, selection, Q, np.eye(transition.shape[-1]))
+
+
+def constant_block(design: Any) -> Block:
+    """Diffuse states that never change."""
+    m = design.shape[-1]
+    return diffuse_block(design, np.eye(m), np.eye(m, 0), [])
+
+
+def stationary_block(design: Any, transition: Any, selection: Any, Q: Any, q: int = 0) -> Block:
+    """The first q states diffuse, and the others, which those must not drive, stationary."""
+    T, R = transition[q:, q:], selection[q:]
+
+    def initial_cov() -> Any:
+        return block_diagonal([np.zeros((q, q)), lyapunov(T, R @ Q @ R.T)])
+
+    return Block(design, transition, selection, Q, np.eye(len(transition), q), initial_cov)
+
+
+def add_blocks(blocks: Sequence[Block]) -> Block:
+    """The sum of independent components. The states follow their order."""
+
+    def field(name: str) -> Any:
+        if all(getattr(block, name) is None for block in blocks):
+            return None
+        values = [block.filled(name) for block in blocks]
+        if name == "design":
+            return side_by_side(values)
+        if name in ("obs_cov", "obs_intercept"):
+            return sum(values)
+        if name in ("cross_cov", "state_intercept", "initial_mean"):
+            return array_module(values).concatenate(values)
+        return block_diagonal(values)
+
+    return Block(*map(field, Block._fields))
+
+
+def loaded(block: Block, loadings: Any) -> Block:
+    """The block with its observations multiplied by a matrix."""
+    H, S, d = block.obs_cov, block.cross_cov, block.obs_intercept
+    return block._replace(
+        design=loadings @ block.design,
+        obs_cov=None if H is None else loadings @ H @ loadings.T,
+        cross_cov=None if S is None else S @ loadings.T,
+        obs_intercept=None if d is None else loadings @ d,
+    )
+
+
+def as_system(block: Block) -> StateSpace:
+    """The block as a system, which needs a state and a disturbance, if only idle ones."""
+    p, (m, r) = block.design.shape[-2], block.selection.shape
+    if not m or not r:
+        k = int(not m)
+        idle: Any = (
+            np.zeros((p, k)),
+            np.zeros((k, k)),
+            np.zeros((k, 1)),
+            np.zeros((1, 1)),
+            np.eye(k, 0),
+        )
+        block = add_blocks([block, Block(*idle)])
+    return StateSpace(**block._asdict() | {n: block.filled(n) for n in ("obs_cov", "initial_cov")})
