@@ -1,3 +1,5 @@
 """Public names."""
 
-__all__: list[str] = []
+from jssm.estimation.variances import fit_variances
+
+__all__: list[str] = ["fit_variances"]

@@ -1,1 +1,1 @@
-"""Forecasts from a system with known parameters."""
+"""Forecasts, residuals and diagnostics of a system with known parameters."""

@@ -1,48 +1,127 @@
 """Forecasts: the filter, run on past the end of the data."""
 
 import dataclasses
-from typing import Any
+import numbers
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jssm.kalman.filtering import filter
-from jssm.kalman.simulation import check_count
-from jssm.system.checks import AXES, varies
-from jssm.system.data import as_floats
-from jssm.system.statespace import StateSpace
+from jssm.analysis import plots
+from jssm.analysis.labels import Labels
+from jssm.analysis.predictions import predict
+from jssm.kalman.simulation import check_count, simulate
+from jssm.system.statespace import StateSpace, window
 
-_BLOCK = 64  # Lengths are rounded up to a multiple, so that similar ones share a program.
+
+def quantile(level: Any) -> float:
+    """The half width of a central normal interval, in standard deviations."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; found {level!r}.")
+    return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+class Origin(NamedTuple):
+    """What a forecast was made from."""
+
+    ssm: StateSpace  # over the steps of y, and then the future
+    y: Float[np.ndarray, "n p"]  # empty if the system starts at the first future step
+    past: Callable[[], Any]  # all the data, with their labels
+
+    def paths(self, steps: int, draws: int, seed: Any) -> Float[np.ndarray, "steps p draws"]:
+        """Draws of the future observations, given the past."""
+        n, future = len(self.y), window(self.ssm, len(self.y), None)
+        if n:
+            future = predict(window(self.ssm, 0, n), self.y).end.of(future)
+        with jax.enable_x64(True):
+            key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
+            return np.moveaxis(np.array(simulate(key, future, steps, draws=draws).y), 0, -1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Forecast:
-    """Predictions of future observations. They have a series axis if y has one.
+    """Predictions of future observations, which take the parameters as known.
+
+    They are pandas objects on the continued index if y was one, and arrays otherwise. They have a
+    series axis if y has one.
 
     Attributes:
-        mean: The expected values.
-        sd: Their standard deviations, observation noise included. Infinite where the data do not
-            identify the prediction.
+        mean: The expected values. NaN where the data do not identify the prediction.
+        sd: Their standard deviations, observation noise included. Infinite where `mean` is NaN.
     """
 
-    mean: Float[np.ndarray, "h *p"]
-    sd: Float[np.ndarray, "h *p"]
+    mean: Any
+    sd: Any
+    _labels: Labels = dataclasses.field(repr=False)
+    _origin: Origin | None = dataclasses.field(repr=False)  # None for a batch
 
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval with the given probability."""
+        half = quantile(level) * self.sd
+        centre = np.nan_to_num(np.asarray(self.mean))  # An unidentified step gets the whole line.
+        return centre - half, centre + half
 
-def forecast(ssm: StateSpace, y: Any, steps: int) -> Forecast:
-    """Predict the given number of observations after y."""
-    check_count("steps", steps)
-    if not isinstance(ssm, StateSpace):
-        raise TypeError(f"forecast needs a jssm.StateSpace; found {type(ssm).__name__}.")
-    if changing := [name for name in AXES if varies(name, getattr(ssm, name))]:
-        raise ValueError(
-            f"{', '.join(changing)} varies in time and has no values past the data. Build the "
-            "system for the longer span, append NaN to y, and read jssm.filter's forecast_mean."
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with the columns `mean`, `sd`, `lower` and `upper`."""
+        names, values = (
+            ("mean", "sd", "lower", "upper"),
+            (self.mean, self.sd, *self.interval(level)),
         )
-    y = as_floats(y)
-    extra = steps + -(len(y) + steps) % _BLOCK
-    result = filter(ssm, np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)]))
-    ahead, shape = slice(len(y), len(y) + steps), (steps, *y.shape[1:])
-    variance = np.diagonal(np.asarray(result.forecast_cov)[ahead], axis1=1, axis2=2)
-    mean = np.array(result.forecast_mean)[ahead]
-    return Forecast(mean=mean.reshape(shape), sd=np.sqrt(np.maximum(variance, 0)).reshape(shape))
+        parts = (np.reshape(np.asarray(x), (len(x), -1)) for x in values)
+        return self._labels.table(dict(zip(names, parts, strict=True)))
+
+    def sample(self, draws: int, *, seed: Any = 0) -> Any:
+        """Draw whole future paths, for questions about totals, peaks or transformed values.
+
+        Args:
+            draws: The number of paths.
+            seed: An integer or a JAX random key. The same seed gives the same paths.
+
+        Returns:
+            An array (steps, draws), or (steps, p, draws) for several series. For pandas data, a
+            DataFrame with a column for each draw, grouped by series if there are several.
+        """
+        origin = self._of_one_fit()
+        check_count("draws", draws)
+        if np.isinf(np.asarray(self.sd)).any():
+            raise ValueError(
+                "No paths can be drawn, because the data do not identify every step of this "
+                "forecast. See where its sd is infinite."
+            )
+        paths, (index, columns, _) = origin.paths(len(self.sd), draws, seed), self._labels
+        by_draw = Labels(index, range(draws))
+        if columns is None:
+            return by_draw.like_y(paths[:, 0])
+        if index is None:
+            return paths
+        return by_draw.table(dict(zip(columns, paths.swapaxes(0, 1), strict=True)))
+
+    def plot(
+        self,
+        *,
+        levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+        past: int | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the data and a fan of intervals, with a panel for each series. Needs matplotlib.
+
+        Args:
+            levels: The probabilities of the intervals.
+            past: How many of the last observations to show. By default all.
+            ax: The axes to draw on, one for each series. By default a new figure's.
+
+        Returns:
+            The matplotlib figure.
+        """
+        if past is not None:
+            check_count("past", past)
+        widths = {level: quantile(level) for level in np.atleast_1d(levels).tolist()}
+        return plots.fan(self._of_one_fit().past(), self.mean, self.sd, widths, past, ax)
+
+    def _of_one_fit(self) -> Origin:
+        if self._origin is None:
+            raise ValueError("This forecast is of a batch. Use fits[i].forecast for one series.")
+        return self._origin

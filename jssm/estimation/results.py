@@ -1,26 +1,35 @@
-"""What `jssm.fit` and `jssm.fit_many` return."""
+"""What `jssm.fit` and `jssm.fit_many` return. Everything derived is worked out on demand."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from typing import Any, overload
 
 import jax
 import numpy as np
 
-from jssm.analysis.forecast import Forecast, forecast
-from jssm.estimation.batches import float64
+from jssm.analysis.forecast import Forecast
+from jssm.estimation import batch_views
+from jssm.estimation.calendar import pandas
+from jssm.estimation.history import History, called
 from jssm.estimation.inputs import Inputs
+from jssm.estimation.report import Report
 from jssm.estimation.search import Estimate
 from jssm.estimation.status import FitStatus
-from jssm.estimation.systems import state_space
+from jssm.estimation.summary import summarise
+from jssm.estimation.uncertainty import Panel, Uncertainty, flat_params
+from jssm.estimation.views import Views
 from jssm.models.model import Model
 from jssm.system.statespace import StateSpace
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
-    """A model fitted to one series.
+    """A model fitted to one series, or to several jointly.
+
+    Results over time take the estimates as known, and are on the index of y if it has one. Whatever
+    the data do not identify has a mean of NaN and an infinite standard deviation.
 
     Attributes:
         model: The model or function that was fitted.
@@ -42,6 +51,9 @@ class Fit:
     _inputs: Inputs | None = dataclasses.field(repr=False)  # None where y could not be read
     _fixed: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # held at given values
     _shared: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # estimated from a panel
+    _panel: Panel | None = dataclasses.field(default=None, repr=False)
+    # After `update`: the fit that made the estimates, and all the data so far.
+    _updated: tuple["Fit", History] | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def _of(
@@ -52,20 +64,42 @@ class Fit:
         fixed: tuple[str, ...] = (),
         shared: tuple[str, ...] = (),
     ) -> "Fit":
-        params, loglik, status, steps, method, detail = estimate
-        message = detail or status.message
         return cls(
             model=model,
-            params=params,
-            loglik=loglik,
-            status=status,
-            message=message,
-            steps=steps,
-            method=method,
+            params=estimate.params,
+            loglik=estimate.loglik,
+            status=estimate.status,
+            message=estimate.detail or estimate.status.message,
+            steps=estimate.steps,
+            method=estimate.method,
             _inputs=inputs,
             _fixed=fixed,
             _shared=shared,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _estimated_on(self) -> Inputs:
+        if np.isnan(self.loglik) or self._inputs is None:
+            raise ValueError(f"This fit has no estimates. {self.message}")
+        return self._inputs
+
+    @functools.cached_property
+    def _history(self) -> History:
+        if self._updated:
+            return self._updated[1]
+        return History.of(self.model, self.params, self._estimated_on(), self.loglik)
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if self._updated:
+            return self._updated[0]._uncertainty
+        return Uncertainty(self._history, self.loglik, self._fixed, self._panel)
+
+    @functools.cached_property
+    def _views(self) -> Views:
+        return Views(self._history, len(self._uncertainty.names))
 
     @property
     def converged(self) -> bool:
@@ -74,45 +108,208 @@ class Fit:
 
     @property
     def state_space(self) -> StateSpace:
-        """The system at the estimates, in float64."""
-        if np.isnan(self.loglik) or self._inputs is None:
-            raise ValueError(f"This fit has no estimates. {self.message}")
-        with float64():
-            if isinstance(self.model, Model):
-                return jax.device_get(state_space(self.model, self.params, self._inputs))
-            return jax.device_get(self.model(jax.tree.map(jax.numpy.asarray, self.params)))
+        """The system at the estimates, in float64, over every step that the fit has seen."""
+        self._estimated_on()
+        if isinstance(self.model, Model):
+            return self._history.ssm
+        system = called(self.model, self.params)
+        return self._history.ssm if self._updated and isinstance(system, StateSpace) else system
 
-    def forecast(self, steps: int) -> Forecast:
-        """Predict the observations after the end of y, taking the estimates as known."""
-        with float64():
-            ssm = self.state_space
-            assert self._inputs is not None
-            return forecast(ssm, self._inputs.y, steps)
+    @property
+    def nobs(self) -> int:
+        """The number of observed values."""
+        return int(np.count_nonzero(~np.isnan(self._history.whole.y)))
+
+    def _criterion(self, penalty: float) -> float:
+        return penalty * (len(self._uncertainty.names) + self._history.end.rank) - 2 * self.loglik
+
+    @property
+    def aic(self) -> float:
+        """`2 (k + q) - 2 loglik`, for k estimated parameters and q identified diffuse states."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """`(k + q) log(nobs) - 2 loglik`, with k and q as in `aic`."""
+        return self._criterion(math.log(self.nobs))
+
+    @property
+    def at_boundary(self) -> tuple[str, ...]:
+        """The parameters at an edge of their range, such as a variance of zero."""
+        flags = zip(self._uncertainty.names, self._uncertainty.boundary, strict=True)
+        return tuple(name for name, flag in flags if flag)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The states that the data do not identify, such as those of collinear regressors."""
+        return self._views.unidentified()
+
+    def std_errors(self, kind: str = "hessian") -> Any:
+        """The standard errors of `params`, in the same form.
+
+        A parameter that is fixed or `at_boundary` gets NaN, and is taken as known for the others.
+        One that the likelihood does not determine gets infinity.
+
+        Args:
+            kind: "hessian" inverts the exact Hessian. "sandwich" puts the outer product of each
+                step's score between two such inverses, and holds also for noise that is not normal.
+
+        Example:
+            >>> nile = jssm.fit(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
+            >>> {name: round(error, -1) for name, error in nile.std_errors().items()}
+            {'level.var': 1280.0, 'irregular.var': 3150.0}
+        """
+        return self._uncertainty.like_params(self._uncertainty.std_errors(kind))
+
+    def param_cov(self, kind: str = "hessian") -> Any:
+        """The covariance of the estimated parameters as a DataFrame. See `std_errors`."""
+        names = self._uncertainty.names
+        return pandas().DataFrame(self._uncertainty.covariance(kind), names, names)
+
+    def coefficients(self) -> Any:
+        """A DataFrame of regression and intervention effects, with `estimate` and `std_error`.
+
+        A drifting coefficient is given at the last step; `states` has its path.
+        """
+        return self._views.coefficients()
+
+    def summary(self, *, kind: str = "hessian", lags: int | None = None) -> Report:
+        """A report to print, or to show in a notebook. See `std_errors` and `diagnostics`."""
+        return summarise(self, kind, lags)
+
+    def components(self, statistic: str = "mean") -> Any:
+        """A DataFrame of each component's smoothed contribution. They sum to y.
+
+        Args:
+            statistic: "mean", or "sd" for the standard deviations.
+        """
+        return self._views.components(statistic)
+
+    def signal(self, statistic: str = "mean") -> Any:
+        """The smoothed y without its observation noise, also in gaps: its "mean" or its "sd"."""
+        return self._views.signal(statistic)
+
+    def states(self, statistic: str = "mean") -> Any:
+        """A DataFrame of the smoothed states by name: their "mean" or their "sd"."""
+        return self._views.states(statistic)
+
+    def residuals(self, *, raw: bool = False) -> Any:
+        """The one-step prediction errors, each over its standard deviation unless `raw`.
+
+        They are NaN where y is missing and where the prediction is diffuse, and nowhere else.
+        """
+        return self._views.residuals(raw)
+
+    def diagnostics(self, lags: int | None = None) -> Any:
+        """A DataFrame of tests on `residuals`: `ljung_box`, `normality` and `heteroskedasticity`.
+
+        Args:
+            lags: The autocorrelations in the Ljung-Box test. By default enough to leave it the
+                square root of the number of residuals as degrees of freedom.
+        """
+        return self._views.diagnostics(lags)
+
+    def auxiliary_residuals(self) -> Any:
+        """A DataFrame of standardised smoothed disturbances, which show outliers and breaks.
+
+        Each is the t statistic of a shock at that step. A shock to a state shows in y a step later.
+        """
+        return self._views.auxiliary_residuals()
+
+    def forecast(
+        self, steps: int, *, exog: Any = None, times: Any = None, system: Any = None
+    ) -> Forecast:
+        """Predict the observations after the end of y.
+
+        Args:
+            steps: How many.
+            exog: The regressors at those steps, if the model has any.
+            times: Their times, for a continuous-time model.
+            system: For a function whose system varies in time, the `StateSpace` over those steps
+                alone, or a function from the parameters to it. Its start is not used.
+        """
+        return self._history.forecast(steps, exog, times, system)
+
+    def update(self, y: Any, *, exog: Any = None, times: Any = None, system: Any = None) -> "Fit":
+        """A fit with the same estimates that has also seen some new observations.
+
+        Its results are those of one pass over all the data, but the old steps are not filtered
+        again. Standard errors of the parameters stay those of the data they were estimated on.
+
+        Args:
+            y: The new observations alone. Dates that are left out count as missing.
+            exog: As for `forecast`.
+            times: As for `forecast`.
+            system: As for `forecast`.
+
+        Example:
+            >>> flow = jssm.datasets.nile()
+            >>> early = jssm.fit(jssm.Level() + jssm.Irregular(), flow[:"1960"])
+            >>> early.update(flow["1961":]).forecast(1).mean.index.year.tolist()
+            [1971]
+        """
+        history = self._history.extended(y, exog, times, system)
+        loglik = self.loglik if np.isinf(self.loglik) else history.end.loglik
+        source = self._updated[0] if self._updated else self
+        return dataclasses.replace(self, loglik=loglik, _updated=(source, history))
+
+    def plot_components(self, *, level: float = 0.95, series: Hashable = None) -> Any:
+        """Draw the signal over the data, and each component, and return the matplotlib figure.
+
+        Args:
+            level: The probability of the bands.
+            series: The column of y to show, if it has several.
+        """
+        return self._views.plot_components(level, series)
+
+    def plot_diagnostics(self, *, lags: int | None = None, series: Hashable = None) -> Any:
+        """Draw `residuals` in time, as a histogram, a Q-Q plot and a correlogram of `lags` lags.
+
+        `series` and the result are as for `plot_components`.
+        """
+        return self._views.plot_diagnostics(lags, series)
 
 
 class Fits(Sequence[Fit]):
-    """A model fitted to many series. `fits[i]` is the `Fit` of series i."""
+    """A model fitted to many series.
+
+    `fits[i]` is the `Fit` at position i. Any key but an integer or a slice is one of the `labels`.
+    In tables, a series that could not be fitted has NaN.
+    """
 
     def __init__(
         self, fits: Sequence[Fit], template: Any, labels: Sequence[Any] | None = None
     ) -> None:
-        self._labels = None if labels is None else tuple(labels)
         self._fits, self._template = tuple(fits), template
+        self._labels = None if labels is None else tuple(labels)
+        if sharing := [fit for fit in self._fits if fit._shared and fit._panel is None]:
+            panel = Panel(sharing, sharing[0]._shared)
+            for fit in sharing:
+                object.__setattr__(fit, "_panel", panel)
 
     def __len__(self) -> int:
         return len(self._fits)
 
     @overload
-    def __getitem__(self, index: int) -> Fit: ...
+    def __getitem__(self, index: int | str) -> Fit: ...
     @overload
     def __getitem__(self, index: slice) -> "Fits": ...
-    def __getitem__(self, index: int | slice) -> "Fit | Fits":
+    def __getitem__(self, index: Any) -> "Fit | Fits":
         if isinstance(index, slice):
-            return Fits(self._fits[index], self._template, self._labels and self._labels[index])
-        return self._fits[index]
+            return Fits(self._fits[index], self._template, self.labels[index])
+        if hasattr(index, "__index__"):
+            return self._fits[index]
+        if (count := self.labels.count(index)) != 1:
+            raise KeyError(f"{count} series have the label {index!r}; see fits.labels.")
+        return self._fits[self.labels.index(index)]
 
     def __repr__(self) -> str:
         return f"Fits({len(self)} series, {self.converged.sum()} converged)"
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The DataFrame's columns or the dict's keys, or else the positions."""
+        return tuple(range(len(self))) if self._labels is None else self._labels
 
     @functools.cached_property
     def params(self) -> Any:
@@ -141,3 +338,45 @@ class Fits(Sequence[Fit]):
     def status(self) -> np.ndarray:
         """Each fit's `jssm.FitStatus`, (batch,)."""
         return np.array([fit.status for fit in self._fits], object)
+
+    @property
+    def aic(self) -> np.ndarray:
+        """Each fit's `aic`, (batch,)."""
+        return np.array([np.nan if np.isnan(fit.loglik) else fit.aic for fit in self._fits], float)
+
+    @property
+    def bic(self) -> np.ndarray:
+        """Each fit's `bic`, (batch,)."""
+        return np.array([np.nan if np.isnan(fit.loglik) else fit.bic for fit in self._fits], float)
+
+    def _table(self, rows: list[dict[str, Any]]) -> Any:
+        names = list(flat_params(self._fits[0].model, self._template)) if self._fits else []
+        return pandas().DataFrame(rows, pandas().Index(self.labels), names, dtype=float)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each series: parameters, `loglik`, `status` and `message`."""
+        table = self._table([flat_params(fit.model, fit.params) for fit in self._fits])
+        for name in ("loglik", "status", "message"):
+            values = [getattr(fit, name) for fit in self._fits]
+            values = values if name == "loglik" else list(map(str, values))
+            table.insert(table.shape[1], name, values, allow_duplicates=True)
+        return table
+
+    def std_errors(self, kind: str = "hessian") -> Any:
+        """A DataFrame of `Fit.std_errors`, with a row for each series."""
+        return self._table(
+            [{} if np.isnan(f.loglik) else f._uncertainty.std_errors(kind) for f in self._fits]
+        )
+
+    def forecast(self, steps: int, *, exog: Any = None, times: Any = None) -> Forecast:
+        """Predict every series, in DataFrames with a column for each.
+
+        The rows are the dates that any series' forecast covers. If the series have no indexes of
+        one kind, they are the steps ahead, from 1.
+
+        Args:
+            steps: How many steps after each series' own end.
+            exog: The future regressors: one table for all series, or a list or dict of them.
+            times: The future times, likewise.
+        """
+        return batch_views.forecast(self._fits, self._labels, steps, exog, times)
