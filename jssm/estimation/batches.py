@@ -4,19 +4,17 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from tqdm import tqdm
 
-from jssm.estimation.search import Estimate
-
 
 class Job(NamedTuple):
-    """Work that yields the estimates of the series at some positions."""
+    """Work that yields a result for each of the series at some positions."""
 
     positions: list[int]
-    run: Callable[[], list[Estimate]]
+    run: Callable[[], list[Any]]
 
 
 @contextlib.contextmanager
@@ -32,15 +30,15 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_jobs(jobs: list[Job], progress: bool | None) -> dict[int, Estimate]:
+def run_jobs(jobs: list[Job], progress: bool | None) -> dict[int, Any]:
     """Run the jobs in threads. Compiled code releases the interpreter's lock."""
     device = jax.default_device.value
 
-    def run(job: Job) -> dict[int, Estimate]:
+    def run(job: Job) -> dict[int, Any]:
         with float64(), jax.default_device(device):
             return dict(zip(job.positions, job.run(), strict=True))
 
-    done: dict[int, Estimate] = {}
+    done: dict[int, Any] = {}
     total = sum(len(job.positions) for job in jobs)
     pool = ThreadPoolExecutor(_cores())
     try:

@@ -126,8 +126,8 @@ def _date_grid(index: Any) -> Any:
     odd = int(np.argmin(apart) if apart.min() < usual else np.argmax(apart != usual))
     raise ValueError(
         f"The dates of y have no regular step: {index[odd + 1]} comes {apart[odd]} after "
-        f"{index[odd]}, and the median step is {usual}. Put y on a grid with y.asfreq or y.resample, "
-        f"or use {_CONTINUOUS}."
+        f"{index[odd]}, and the median step is {usual}. Put y on a grid with y.asfreq or "
+        f"y.resample, or use {_CONTINUOUS}."
     )
 
 

@@ -49,13 +49,17 @@ def case_of(model: Model, inputs: Inputs) -> Case:
     present = ~np.isnan(y)
     if not present.any():
         return Case(y, known, np.ones(len(model.param_names)), 1.0, 0.0, diffuse, 0)
+    if y.ndim == 2 and not present.any(axis=0).all():
+        empty = (inputs.columns or range(y.shape[1]))[int(present.any(axis=0).argmin())]
+        raise ValueError(f"The column {empty!r} of y has no observed value. Drop it.")
     units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
     rows = present if y.ndim == 1 else present.any(axis=1)
     seen = tuple(None if x is None else x[rows] for x in known)
     centred = y
     # Where a diffuse level absorbs it, taking out an offset changes nothing and saves digits.
     if any(part._has_level(x) for part, x in zip(model._components, seen, strict=True)):
-        centred = y - np.take_along_axis(y, present.argmax(axis=0, keepdims=True), axis=0)
+        first = present.argmax(axis=0)
+        centred = y - (y[first] if y.ndim == 1 else y[first, np.arange(len(first))])
     size = np.abs(centred / units)[present].max() or 1
     resolution = 16 * np.finfo(float).eps * np.abs(y / units)[present].max()
     gauge = model._gauge(seen, units)
@@ -132,7 +136,10 @@ def _with_unidentified(model: Model, case: Case, estimate: Estimate) -> Estimate
     if not np.isfinite(estimate.loglik):
         return estimate
     case = padded_case(case)
-    smoothed = smooth(model._system(estimate.params, case.known), case.y, method=estimate.method)
+    # The answer does not depend on the noise, so take the kind that is easiest to smooth.
+    ssm = model._system(estimate.params, case.known)
+    silent = {name: 0 * getattr(ssm, name) for name in ("state_cov", "cross_cov", "initial_cov")}
+    smoothed = smooth(ssm.replace(obs_cov=np.eye(len(ssm.obs_cov)), **silent), 0 * case.y)
     lost = np.asarray(smoothed.unidentified).any(axis=1)
     names = ", ".join(np.array(model._state_names)[lost])
     detail = (

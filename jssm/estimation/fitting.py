@@ -16,6 +16,7 @@ from jssm.estimation.optimise import Optimiser
 from jssm.estimation.panels import members, one_each
 from jssm.estimation.results import Fit, Fits
 from jssm.estimation.search import Estimate, Settings, unknown
+from jssm.estimation.sharing import fit_together, read_shared
 from jssm.estimation.status import ConvergenceWarning, FitStatus
 from jssm.estimation.systems import read_for
 from jssm.kalman.routes import METHODS
@@ -152,6 +153,7 @@ def fit_many(
     exog: Any = None,
     times: Any = None,
     fixed: Mapping[str, float] | None = None,
+    shared: Iterable[str] | None = None,
     start: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
@@ -160,8 +162,9 @@ def fit_many(
 ) -> Fits:
     """Fit one model to many series, each with its own parameters, on every core.
 
-    Each series gets the result that `jssm.fit` would give it. One that cannot be fitted gets a
-    status that says why, and NaN for its results, and does not affect the others.
+    Unless parameters are shared, each series gets the result that `jssm.fit` would give it. One
+    that cannot be fitted gets a status that says why, and NaN for its results, and does not affect
+    the others.
 
     Args:
         model: As for `jssm.fit`.
@@ -170,6 +173,8 @@ def fit_many(
         exog: One array or DataFrame for all series, or a list or dict with one for each.
         times: Likewise.
         fixed: As for `jssm.fit`, the same for every series.
+        shared: The names of parameters that have one value for the whole panel. The sum of the
+            log-likelihoods is then maximised, over the series that can be fitted alone.
         start: As for `jssm.fit`, the same for every series.
         optimizer: As for `jssm.fit`.
         max_steps: As for `jssm.fit`.
@@ -197,14 +202,21 @@ def fit_many(
             raise errors[0]  # Not even the names of the parameters are known.
         settings = _settings(like, start, fixed, optimizer, max_steps, method)
         nothing = unknown(like) if isinstance(like, Model) else custom.unknown_like(start)
-        estimates = run_jobs(_jobs(readable, settings), progress)
+        common = read_shared(like, shared, settings)
+        if common and any(read.model != like for read in readable.values()):
+            raise ValueError("With shared, every series needs the same columns in the same order.")
+        estimates, together = run_jobs(_jobs(readable, settings), progress), {}
+        if common and isinstance(like, Model):
+            cases = {i: read.case for i, read in readable.items() if read.case is not None}
+            together = fit_together(like, cases, estimates, common, settings)
     held, made = tuple(settings.fixed), []
     for i in range(len(items)):
         if i in errors:
             failed = Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(errors[i]))
             made.append(Fit._of(like, None, failed))
         else:
-            made.append(Fit._of(readable[i].model, readable[i].inputs, estimates[i], held))
+            estimate, pooled = (together[i], common) if i in together else (estimates[i], ())
+            made.append(Fit._of(readable[i].model, readable[i].inputs, estimate, held, pooled))
     _warn_of(made, labels or range(len(made)))
     return Fits(made, nothing, labels)
 
@@ -217,16 +229,18 @@ def _read_all(
     errors: dict[int, Exception] = {}
     for i, item in enumerate(items):
         try:
-            one = read(*item)
-            first = next(iter(readable.values()), one).model
-            if one.model is not first and set(one.model.param_names) != set(first.param_names):
-                raise ValueError(
-                    f"Its columns give this series the parameters {list(one.model.param_names)}, "
-                    f"but the first has {list(first.param_names)}. Give all the same columns."
-                )
-            readable[i] = one
+            readable[i] = read(*item)
         except (TypeError, ValueError) as error:
             errors[i] = error
+    # Columns can name parameters, and the fits must fill one table.
+    names = {i: one.model.param_names for i, one in readable.items() if one.case is not None}
+    for usual, _ in collections.Counter(map(frozenset, names.values())).most_common(1):
+        for i in [i for i in names if usual != set(names[i])]:
+            del readable[i]
+            errors[i] = ValueError(
+                f"Its columns give this series the parameters {list(names[i])}, but the others "
+                f"have {sorted(usual)}. Give all the same columns."
+            )
     return readable, errors
 
 

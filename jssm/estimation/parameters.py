@@ -45,18 +45,27 @@ def is_variance(model: Model) -> Bool[np.ndarray, " k"]:
     return np.array([isinstance(group, Variance) for group in model._groups for _ in group.names])
 
 
+def reach(
+    model: Model, free: Float[np.ndarray, "series k"], moves: Bool[np.ndarray, " k"]
+) -> Float[np.ndarray, "series k"]:
+    """The units in which to search from these starts."""
+    unit = np.hstack([group.reach(free[:, where]) for group, where in slices(model)])
+    return np.where(moves & (unit > 0), unit, 1)
+
+
 def among(model: Model, names: Collection[str]) -> Bool[np.ndarray, " k"]:
     """Which free numbers belong to the named parameters."""
     return np.array([name in names for name in model.param_names], bool)
 
 
 def candidates(model: Model) -> Float[np.ndarray, "candidates k"]:
-    """Starts to try: every combination of the groups' own, or a fixed sample."""
+    """Starts to try: every combination of the groups' own, or their first and a sample."""
     options, most = [g.candidates() for g in model._groups], _MOST_CANDIDATES * model._climbs
     if math.prod(map(len, options)) <= most:
         return np.array([np.concatenate([[], *row]) for row in itertools.product(*options)])
     rng = np.random.default_rng(0)
-    return np.hstack([rng.permutation(np.resize(o, (most, o.shape[1]))) for o in options])
+    sample = np.hstack([rng.permutation(np.resize(o, (most, o.shape[1]))) for o in options])
+    return np.vstack([np.concatenate([o[0] for o in options]), sample])
 
 
 def with_values(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm.estimation.engines import Case, Climbed, Engine, Origin, Screened
 from jssm.estimation.optimise import Optimiser
-from jssm.estimation.parameters import among, candidates, constrain, is_variance, with_values
+from jssm.estimation.parameters import among, candidates, constrain, is_variance, reach, with_values
 from jssm.estimation.status import FitStatus
 from jssm.models.model import Model
 
@@ -59,7 +59,7 @@ def _ranked(deviance: np.ndarray) -> np.ndarray:
     return np.argsort(np.where(np.isnan(deviance), np.inf, deviance), axis=1, kind="stable")
 
 
-def _screen(
+def screen(
     model: Model, engine: Engine, cases: Sequence[Case], settings: Settings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Screened]:
     """Each series' candidates from the best down, its scale, and whether it is fitted exactly."""
@@ -101,7 +101,7 @@ def search(
 
     Also returns each series' number of observations beyond the identified diffuse directions.
     """
-    starts, scale, exact, screened = _screen(model, engine, cases, settings)
+    starts, scale, exact, screened = screen(model, engine, cases, settings)
     usable = screened.accurate | last
     which = np.flatnonzero(usable & ~exact & np.isfinite(scale))
 
@@ -120,13 +120,13 @@ def search(
     moves, scale = ~among(model, settings.fixed), scale[which]
     for attempt in range(min(model._climbs, starts.shape[1])):
         free = starts[which, attempt]
-        origin = Origin(free, np.where(is_variance(model) & moves, np.abs(free), 1), scale)
+        origin = Origin(free, reach(model, free, moves), scale)
         new = climb(model, engine, which, origin, moves, settings.limit)
         if attempt == 0:
             end = new
         # Between equal heights, prefer the search that converged.
         better = new.loglik + 1e-4 * new.converged > end.loglik + 1e-4 * end.converged + 1e-7
-        _keep(end, np.arange(len(which)), new, better | np.isnan(end.loglik))
+        keep(end, np.arange(len(which)), new, better | np.isnan(end.loglik))
     found = estimates_at(model, engine, [cases[i] for i in which.tolist()], end, scale, settings)
     for i, estimate, accurate in zip(which, found, end.accurate, strict=True):
         estimates[i] = estimate if accurate or last else None
@@ -155,7 +155,8 @@ def estimates_at(
     ]
 
 
-def _keep(end: Climbed, rows: np.ndarray, new: Climbed, better: np.ndarray) -> None:
+def keep(end: Climbed, rows: np.ndarray, new: Climbed, better: np.ndarray) -> None:
+    """Overwrite some rows of `end` with new searches, where those are better."""
     for old, value in zip(end, new, strict=True):
         old[rows[better]] = value[better]
 
@@ -183,7 +184,7 @@ def climb(
         )
         steps = end.steps[again] + second.steps
         better = second.converged & (second.loglik > end.loglik[again] + 1e-7)
-        _keep(end, again, second, better)
+        keep(end, again, second, better)
         end.steps[again], tried[again] = steps, ~better
     return end
 

@@ -22,14 +22,13 @@ class Block(NamedTuple):
     initial_cov: Any = None  # (m, m), or a function that gives it, as that compiles a program
     obs_cov: Float[AnyArray, "p p"] | None = None
     cross_cov: Float[AnyArray, "r p"] | None = None
-    obs_intercept: Float[AnyArray, " p"] | None = None
     state_intercept: Float[AnyArray, " m"] | None = None
     initial_mean: Float[AnyArray, " m"] | None = None
 
     def filled(self, name: str) -> Any:
         """A field, with zeros in place of None."""
         (p, m), r = self.design.shape[-2:], self.selection.shape[-1]
-        shapes = {"initial_cov": (m, m), "obs_cov": (p, p), "cross_cov": (r, p), "obs_intercept": p}
+        shapes = {"initial_cov": (m, m), "obs_cov": (p, p), "cross_cov": (r, p)}
         value = getattr(self, name)
         if value is None:
             return np.zeros(shapes.get(name, m))
@@ -67,7 +66,7 @@ def add_blocks(blocks: Sequence[Block]) -> Block:
         values = [block.filled(name) for block in blocks]
         if name == "design":
             return side_by_side(values)
-        if name in ("obs_cov", "obs_intercept"):
+        if name == "obs_cov":
             return sum(values)
         if name in ("cross_cov", "state_intercept", "initial_mean"):
             return array_module(values).concatenate(values)
@@ -78,12 +77,11 @@ def add_blocks(blocks: Sequence[Block]) -> Block:
 
 def loaded(block: Block, loadings: Any) -> Block:
     """The block with its observations multiplied by a matrix."""
-    H, S, d = block.obs_cov, block.cross_cov, block.obs_intercept
+    H, S = block.obs_cov, block.cross_cov
     return block._replace(
         design=loadings @ block.design,
         obs_cov=None if H is None else loadings @ H @ loadings.T,
         cross_cov=None if S is None else S @ loadings.T,
-        obs_intercept=None if d is None else loadings @ d,
     )
 
 

@@ -9,8 +9,6 @@ from jaxtyping import Float
 
 from jssm.models.arrays import AnyArray, array_module, vector
 
-_EDGE = 1e-6
-
 
 @dataclasses.dataclass(frozen=True)
 class Constraint(abc.ABC):
@@ -46,9 +44,9 @@ class Constraint(abc.ABC):
         """The free numbers, moved off any edge at which the map has a zero derivative."""
         return free
 
-    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """Which values are at an edge of the valid ones, to the accuracy of a search."""
-        return np.zeros(len(values), bool)
+    def reach(self, free: Float[np.ndarray, "series k"]) -> Float[np.ndarray, "series k"]:
+        """For each free number at a start, a change that matters."""
+        return np.ones_like(free)
 
     @property
     @abc.abstractmethod
@@ -84,9 +82,9 @@ class Variance(Constraint):
         """Off zero."""
         return np.maximum(free, 0.01 * min(self.sds))
 
-    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """Whether it is negligible beside the scale."""
-        return values <= _EDGE * (min(self.sds) * scale) ** 2
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """Its own size."""
+        return np.abs(free)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,11 +122,9 @@ class Between(Constraint):
         free = self.unconstrain(np.array(self.starts), 1.0) if self.starts else [0.3, -0.6, 1.2]
         return np.array(free)[:, None]
 
-    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """Whether it is next to an end of a finite interval."""
-        width = self.high - self.low
-        nearest = np.minimum(values - self.low, self.high - values)
-        return np.isfinite(width) & (nearest <= _EDGE * width)
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """One, or for a large number with no bounds its own size."""
+        return np.maximum(np.abs(free) * (np.isinf(self.low) and np.isinf(self.high)), 1)
 
 
 def _from_partials(partials: Float[AnyArray, " k"]) -> Float[AnyArray, " k"]:
@@ -160,11 +156,6 @@ def _is_stable(phi: Float[AnyArray, "k *batch"]) -> Any:
     return stable
 
 
-def _root_on_circle(coefficients: np.ndarray) -> np.ndarray:
-    largest = np.abs(np.roots([1, *coefficients])).max()
-    return np.full(len(coefficients), largest >= 1 - _EDGE)
-
-
 def _first_lag(values: tuple[float, ...], order: int) -> np.ndarray:
     return np.outer(values, np.eye(order)[0])
 
@@ -191,10 +182,6 @@ class Stationary(Constraint):
     def candidates(self) -> np.ndarray:
         """Negative, moderate and strong persistence."""
         return _first_lag((-0.4, 0.3, 1.3), len(self.names))
-
-    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """All of them, if a root is on the unit circle."""
-        return _root_on_circle(-values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,10 +214,6 @@ class Invertible(Constraint):
         """Off the unit circle."""
         return np.clip(free, -1.5, 1.5)
 
-    def on_boundary(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """All of them, if a root is on the unit circle."""
-        return _root_on_circle(values)
-
 
 @dataclasses.dataclass(frozen=True)
 class Direct(Constraint):
@@ -259,7 +242,15 @@ class Direct(Constraint):
         """The same numbers without units."""
         return values / scale**self.power
 
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """One, or for numbers with units the largest of them."""
+        return np.ones_like(free) * (np.abs(free).max(axis=1, keepdims=True) if self.power else 1)
+
     def candidates(self) -> np.ndarray:
-        """The group's own, and a wide sample, of which some should suit the values held."""
-        sample = np.random.default_rng(0).uniform(-1.4, 1.4, (29, len(self.names)))
-        return self.group.constrain(np.vstack([self.group.candidates(), sample]).T, 1.0).T
+        """The group's own. For lags also a wide sample, of which some should suit those held."""
+        free = self.group.candidates()
+        if isinstance(self.group, Stationary | Invertible):
+            free = np.vstack(
+                [free, np.random.default_rng(0).uniform(-1.4, 1.4, (29, free.shape[1]))]
+            )
+        return self.group.constrain(free.T, 1.0).T

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -222,7 +222,11 @@ class Component(Model, abc.ABC):
     """One term of a model, and a model by itself."""
 
     name: str
-    _several: ClassVar[bool] = False  # whether it describes several series
+
+    @property
+    def _several(self) -> bool:
+        """Whether it describes several series."""
+        return False
 
     @property
     def _searches(self) -> int:
