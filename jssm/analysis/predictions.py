@@ -80,11 +80,18 @@ def _semidefinite(cov: np.ndarray, peak_var: np.ndarray) -> np.ndarray:
     return cov
 
 
+def is_noiseless(ssm: StateSpace) -> bool:
+    """Whether the diffuse vector alone determines everything, as in a degenerate fit."""
+    return not any(np.any(cov) for cov in (ssm.obs_cov, ssm.state_cov, ssm.initial_cov))
+
+
 def predict(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Predictions:
     """Filter y. Rows of NaN at its end make this a forecast."""
     outcome, n = run(_task, ssm, y), len(y)
     found = outcome.value
     var, (state, cov, diffuse) = np.maximum(found["var"][:n], 0), found["end"]
+    if is_noiseless(ssm):  # The augmented route leaves rounding in these zeros.
+        var, cov = np.where(np.isinf(var), var, 0), np.zeros_like(cov)
     return Predictions(
         mean=np.where(np.isinf(var), np.nan, found["mean"][:n]),
         var=var,

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.analysis.passes import run
-from jssm.analysis.predictions import Predictions
+from jssm.analysis.predictions import Predictions, is_noiseless
 from jssm.kalman.backward import Smoothed, run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.routes import Answer
@@ -42,8 +42,10 @@ def auxiliary(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Float[np.ndarray
     For uncorrelated disturbances this is the smoothed disturbance over its standard deviation
     (Harvey and Koopman 1992). The disturbance's own variance cancels from that ratio, so the
     statistic exists also where the variance is zero (de Jong and Penzer 1998). It is NaN where the
-    data say nothing of such a shock.
+    data say nothing of such a shock, and zero for a system that describes them without noise.
     """
+    if is_noiseless(ssm):
+        return np.zeros((len(y), sum(ssm.cross_cov.shape[-2:])))
     value, var, largest = run(_task, ssm, y).value
     seen = var > epsilon(var, 2 / 3) * largest
     return np.where(seen, value / np.sqrt(np.where(seen, var, 1)), np.nan)[: len(y)]

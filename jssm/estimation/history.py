@@ -180,7 +180,10 @@ class History:
     def _resumed(self, new: Stretch) -> tuple[StateSpace, Predictions] | None:
         """Filter from the end, unless its covariance is too ill conditioned to start from."""
         ssm = self._system(new, self.end.state)
-        found = predict(ssm, new.y)
+        try:
+            found = predict(ssm, new.y)
+        except FloatingPointError:
+            return None
         return (ssm, found) if found.well_conditioned else None
 
     def _from_the_start(self, new: Stretch) -> tuple[StateSpace, Predictions]:

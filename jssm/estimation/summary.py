@@ -28,14 +28,14 @@ def _title(model: Any) -> str:
         return str(getattr(model, "__name__", type(model).__name__))
 
     def term(part: Any) -> str:
-        shown = [(f, getattr(part, f.name)) for f in dataclasses.fields(part) if f.repr]
-        given = [
-            f"{f.name}=" * (f.kw_only is True or i > 0)
-            + (_title(value) if isinstance(value, Model) else repr(value))
-            for i, (f, value) in enumerate(sorted(shown, key=lambda pair: pair[0].kw_only is True))
-            if value != f.default and (isinstance(value, Model) or not callable(value))
-        ]
-        return f"{type(part).__name__}({', '.join(given)})"
+        if inner := getattr(part, "part", None):  # extended to several series
+            return repr(part).replace(repr(inner), term(inner))
+        values = {f: getattr(part, f.name) for f in dataclasses.fields(part) if f.repr}
+        given = {f: x for f, x in values.items() if x != f.default and not callable(x)}
+        first = [f for f in values if not f.kw_only][:1]
+        shown = [repr(given.pop(f)) for f in first if f in given]
+        shown += [f"{f.name}={x!r}" for f, x in given.items()]
+        return f"{type(part).__name__}({', '.join(shown)})"
 
     return " + ".join(map(term, model._components))
 

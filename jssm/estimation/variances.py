@@ -3,9 +3,11 @@
 A variance s scales k independent shocks. EM replaces it by their mean smoothed second moment
 (Durbin and Koopman, section 7.3.4). The smoother's score is a sum over the same smoothed
 disturbances, `(that moment - s) k / (2 s^2)`, so the step is `s + 2 s^2 score / k`. In this form it
-also covers shocks that share a variance, irregular times and a stationary start.
+also covers shocks that share a variance, irregular times and a stationary start. For a covariance
+matrix it is `S + 2 S score S / k`.
 """
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -26,8 +28,12 @@ from jssm.estimation.status import ConvergenceWarning, FitStatus
 from jssm.estimation.systems import read_for, state_space
 from jssm.kalman.status import Route
 from jssm.models.constraints import Variance
+from jssm.models.matrix_constraints import Covariance
 from jssm.models.model import Model
 from jssm.system.linalg import epsilon
+
+Group = Variance | Covariance
+Params = dict[str, float]
 
 _COVARIANCES = ("obs_cov", "state_cov", "initial_cov")
 
@@ -40,16 +46,15 @@ def _rank(cov: np.ndarray) -> int:
     return int(np.sum(values > epsilon(cov, 3 / 4)))
 
 
-def _shocks(model: Model, params: dict[str, float], variances: list[str], inputs: Inputs) -> Any:
-    """How many independent shocks each variance scales. Raises unless it does just that."""
+def _shocks(model: Model, params: Params, groups: list[Group], inputs: Inputs) -> list[float]:
+    """How many independent shocks have each group's covariance. Raises if it does anything else."""
 
-    def system(values: dict[str, float]) -> Any:
+    def system(factor: float, chosen: list[Group]) -> Any:
+        values = {n: factor * params[n] * (g in chosen) for g in groups for n in g.names}
         return jax.device_get(state_space(model, params | values, inputs))
 
-    none, n = dict.fromkeys(variances, 0.0), len(inputs)
-    base, full = system(none), system({})
-    alone = [system(none | {name: params[name]}) for name in variances]
-    doubled = system({name: 2 * params[name] for name in variances})
+    base, full, doubled = (system(factor, groups) for factor in (0, 1, 2))
+    alone, n = [system(1, [group]) for group in groups], len(inputs)
     for field, value in vars(base).items():
         change = sum(getattr(one, field) - value for one in alone) * (field in _COVARIANCES)
         expected = [value + change, value + 2 * change]
@@ -59,82 +64,114 @@ def _shocks(model: Model, params: dict[str, float], variances: list[str], inputs
                 f"model's {field} does not depend on the variances as independent shocks would "
                 "make it, so EM has no closed form. Use jssm.fit."
             )
-    counts = [
-        _rank(over_time(one, "obs_cov", n) - base.obs_cov)
-        + _rank((over_time(one, "state_cov", n) - base.state_cov)[:-1])
-        + _rank(one.initial_cov - base.initial_cov)
-        for one in alone
+    counts = []
+    for group, one in zip(groups, alone, strict=True):
+        first, width = _rank(one.initial_cov - base.initial_cov), _width(group)
+        if first and width > 1:
+            raise ValueError(
+                f"The matrix with {group.names[0]} also sets a stationary start, so EM has no "
+                "closed form for it. Give its entries in fixed, or use jssm.fit."
+            )
+        observed = _rank(over_time(one, "obs_cov", n) - base.obs_cov)
+        moves = _rank((over_time(one, "state_cov", n) - base.state_cov)[:-1])
+        counts.append(max((first + observed + moves) / width, 1))
+    return counts
+
+
+def _width(group: Group) -> int:
+    return math.isqrt(2 * len(group.names))
+
+
+def _moved(group: Group, values: np.ndarray, score: np.ndarray, shocks: float) -> np.ndarray:
+    """The step for one covariance, which like its score is given by the lower triangle."""
+    lower = np.tril_indices(_width(group))
+    S, G = np.zeros((2, _width(group), _width(group)))
+    S[lower], S.T[lower], G[lower] = values, values, score
+    return (S + S @ (G + G.T) @ S / shocks)[lower]
+
+
+def _estimated(model: Model, fixed: Params, start: Params) -> list[Group]:
+    groups = [
+        group
+        for group in model._groups
+        if isinstance(group, Group) and not any(name in fixed for name in group.names)
     ]
-    return np.maximum(counts, 1)
-
-
-def _first_values(
-    model: Model, inputs: Inputs, fixed: Mapping[str, float], start: Mapping[str, float]
-) -> tuple[dict[str, float], list[str]]:
-    """Every parameter, with the variances in the data's units, and the names of those."""
-    groups = [g for g in model._groups if isinstance(g, Variance) and g.names[0] not in fixed]
-    variances = [group.names[0] for group in groups]
-    if others := [name for name in model.param_names if name not in (*variances, *fixed)]:
+    names = [name for group in groups for name in group.names]
+    if others := [name for name in model.param_names if name not in (*names, *fixed)]:
         raise ValueError(
-            f"EM estimates variances alone, and model also has {others}. Give those values in "
-            "fixed, or use jssm.fit."
+            f"EM estimates variances and whole covariance matrices, and model also has {others}. "
+            "Give those values in fixed, or use jssm.fit."
         )
-    if not variances:
+    if not groups:
         raise ValueError("model has no variance that is not fixed, so there is none to estimate.")
-    if stuck := [name for name in variances if start.get(name) == 0]:
-        raise ValueError(f"start has {stuck[0]} at zero, which EM never leaves. Start above it.")
-    spreads = np.array([np.ptp(y[~np.isnan(y)]) if (y == y).any() else 0 for y in _series(inputs)])
-    size = spreads.max() or 1
-    units = model._gauge(model._known(inputs), np.where(spreads > 0, spreads / size, 1))
+    for group in groups:
+        if given := [name for name in group.names if name in start]:
+            values = np.array([start.get(name, 0.0) for name in group.names])
+            diagonal = np.equal(*np.tril_indices(_width(group)))
+            if not (group.unconstrain(values, 1.0)[diagonal] > 0).all():
+                raise ValueError(
+                    f"start has {', '.join(given)} at zero or singular, which EM never leaves."
+                )
+    return groups
+
+
+def _guess(model: Model, groups: list[Group], inputs: Inputs) -> tuple[Params, float]:
+    """Variances on the scale of the data's range, and that range."""
+    series = np.atleast_2d(inputs.y.T)
+    ranges = np.array([np.ptp(y[~np.isnan(y)]) if np.isfinite(y).any() else 0 for y in series])
+    size = float(ranges.max() or 1)
+    units = model._gauge(model._known(inputs), np.where(ranges > 0, ranges / size, 1))
     gauge = dict(zip(model.param_names, units, strict=True))
-    guess = {g.names[0]: gauge[g.names[0]] * (g.sds[0] * size) ** 2 for g in groups}
-    return {name: float((guess | dict(fixed))[name]) for name in model.param_names}, variances
+    guess: Params = {}
+    for group in groups:
+        values = zip(group.names, group.constrain(group.candidates()[0], size), strict=True)
+        guess |= {name: float(gauge[name] * value) for name, value in values}
+    return guess, size
 
 
-def _series(inputs: Inputs) -> np.ndarray:
-    return np.atleast_2d(inputs.y.T)
-
-
-def _estimate(
-    model: Model, inputs: Inputs, fixed: Mapping[str, float], start: Mapping[str, float], limit: int
-) -> Estimate:
-    params, variances = _first_values(model, inputs, fixed, start)
-    diffuse = model._system(params, model._known(inputs)).diffuse.shape[1] if len(inputs) else 0
+def _estimate(model: Model, inputs: Inputs, fixed: Params, start: Params, limit: int) -> Estimate:
+    groups, names = _estimated(model, fixed, start), model.param_names
+    if not len(inputs):
+        raise ValueError("y is empty; there is nothing to fit.")
+    guess, size = _guess(model, groups, inputs)
+    params = {name: float((guess | fixed)[name]) for name in names}
+    diffuse = state_space(model, params, inputs).diffuse.shape[1]
     if np.count_nonzero(~np.isnan(inputs.y)) <= diffuse:
         raise ValueError(too_short(None, inputs.y, diffuse).detail)
     build, values, known, y = component_problem(model, params, inputs)
-    which = [model.param_names.index(name) for name in variances]
-    counts, routes = _shocks(model, params, variances, inputs), [Route.EXACT, Route.AUGMENTED]
+    counts, routes = _shocks(model, params, groups, inputs), [Route.EXACT, Route.AUGMENTED]
 
     def evaluate(point: np.ndarray) -> Evaluation:
-        values[which] = point
-        at = FilterObjective(build, routes[0], known, y).evaluate(values.copy())
+        at = FilterObjective(build, routes[0], known, y).evaluate(point)
         if at.accurate or len(routes) == 1:
             return at
         del routes[0]
         return evaluate(point)
 
     def step(point: np.ndarray) -> tuple[float, np.ndarray]:
-        at = evaluate(point)
-        return float(at.loglik), point * (1 + 2 * point * np.asarray(at.grad)[which] / counts)
+        at, moved = evaluate(point), point.copy()
+        for group, shocks in zip(groups, counts, strict=True):
+            own = np.isin(names, group.names)
+            moved[own] = _moved(group, point[own], np.asarray(at.grad)[own], shocks)
+        return float(at.loglik), moved
 
-    # The first guess has the data's range. A common factor brings it to the size of their noise.
-    guess, totals = values[which], evaluate(values[which]).totals
+    # A common factor brings the guess from the data's range to the size of their noise.
+    totals, free = evaluate(values).totals, np.isin(names, list(guess))
     factor = float(totals.squares) / int(totals.scalars - totals.rank)
-    rounding = 16 * np.finfo(float).eps * np.nanmax(np.abs(inputs.y))
-    if np.sqrt(factor) * (np.nanmax(inputs.y) - np.nanmin(inputs.y) or 1) <= rounding:
-        point, loglik, status, steps = 0 * guess, np.inf, FitStatus.DEGENERATE, 0
-        if any(
-            params[g.names[0]]
-            for g in model._groups
-            if g.names[0] in fixed and isinstance(g, Variance)
-        ):
-            loglik, status = step(point)[0], FitStatus.CONVERGED
+    if size * math.sqrt(factor) <= 16 * epsilon(y) * np.nanmax(np.abs(y)):
+        point, steps = np.where(free, 0, values), 0
+        held = [name for g in model._groups if isinstance(g, Group) for name in g.names]
+        noisy = any(fixed.get(name) for name in held)
+        loglik = float(evaluate(point).loglik) if noisy else np.inf
+        status = FitStatus.CONVERGED if noisy else FitStatus.DEGENERATE
     else:
-        first = [start.get(name, factor * x) for name, x in zip(variances, guess, strict=True)]
+        first = [
+            start.get(name, factor * guess[name]) if name in guess else fixed[name]
+            for name in names
+        ]
         point, logliks, status = run_em(step, np.array(first, float), limit)
         loglik, steps = logliks[-1], len(logliks) - 1
-    params |= dict(zip(variances, point.tolist(), strict=True))
+    params = dict(zip(names, point.tolist(), strict=True))
     return Estimate(params, loglik, status, steps, routes[0].name.lower())
 
 
@@ -152,7 +189,7 @@ def fit_variances(
 
     No step lowers the likelihood, but steps are small near a variance of zero, where `jssm.fit` is
     much faster. The arguments and the result are those of `jssm.fit`. Every parameter that is not a
-    variance must be in `fixed`, and `max_steps` is 2,000 by default.
+    variance or a covariance must be in `fixed`, and `max_steps` is 2,000 by default.
 
     Warns:
         ConvergenceWarning: If the fit did not converge. Its `status` says why.
@@ -169,7 +206,7 @@ def fit_variances(
         model, inputs = read_for(model, y, exog, times)
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")
-        estimate = _estimate(model, inputs, fixed or {}, start or {}, limit)
+        estimate = _estimate(model, inputs, dict(fixed or {}), dict(start or {}), limit)
     result = Fit._of(model, inputs, estimate, tuple(fixed or ()))
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)

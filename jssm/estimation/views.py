@@ -78,9 +78,9 @@ class Views:
 
     @property
     def _noise_name(self) -> str:
-        noisy = [part for part in self._parts if part.noisy]
-        alone = len(noisy) == 1 and not noisy[0].labels
-        return noisy[0].name if alone else self._unused("irregular")
+        """All the observation noise goes in one column."""
+        noises = [part.name for part in self._parts if part.noisy and not part.labels]
+        return " + ".join(noises) or self._unused("irregular")
 
     @property
     def _state_names(self) -> list[str]:
@@ -95,10 +95,7 @@ class Views:
             return {"signal": found.signal, self._noise_name: found.noise}
         pairs = zip(self._with_states, found.parts, strict=True)
         named = {part.name: _where_known(moments, part.design) for part, moments in pairs}
-        if np.any(ssm.obs_intercept):
-            constant = over_time(ssm, "obs_intercept", len(self.history.whole.y))
-            named[self._unused("intercept")] = Moments(constant, np.zeros_like(constant))
-        if any(part.noisy for part in self._parts):
+        if np.any(ssm.obs_cov) or any(part.noisy and not part.labels for part in self._parts):
             named[self._noise_name] = found.noise
         return named
 

@@ -145,16 +145,19 @@ def test_a_function_that_varies_in_time_is_given_its_future_system():
         fit.forecast(3, system=rest)
 
 
-def test_a_degenerate_fit_is_exact_everywhere():
+@pytest.mark.parametrize("slope", [0, 0.1])
+def test_a_degenerate_fit_is_exact_everywhere(slope):
+    y = 0.7 + slope * np.arange(33)
     with pytest.warns(jssm.ConvergenceWarning):
-        fit = jssm.fit(LEVEL, np.full(30, 0.7))
-    forecast = fit.update([0.7]).forecast(2)
-    exact = [forecast.mean, *forecast.interval(), *forecast.sample(2)]
-    np.testing.assert_allclose(exact, 0.7, rtol=1e-14)
-    np.testing.assert_allclose(fit.components(), np.tile([0.7, 0], (30, 1)), atol=1e-14)
+        fit = jssm.fit(jssm.Trend() + jssm.Irregular(), y[:30])
+    forecast = fit.update(y[30]).forecast(2)
+    exact = [forecast.mean, *forecast.interval(), *forecast.sample(2).T]
+    np.testing.assert_allclose(exact, [y[31:]] * 5, rtol=1e-14)
+    np.testing.assert_allclose(fit.components(), np.c_[y, 0 * y][:30], atol=1e-14)
     np.testing.assert_allclose(fit.components("sd"), 0, atol=1e-14)
-    assert fit.residuals()[1:].tolist() == [0] * 29
-    assert "degenerate" in str(fit.summary()) and "nan" not in str(fit.summary())
+    assert fit.residuals()[2:].tolist() == [0] * 28
+    assert not fit.auxiliary_residuals().any(axis=None)
+    assert "No residual tests" in str(fit.summary()) and "nan" not in str(fit.summary())
     with pytest.raises(ValueError, match="impossible under these parameters"):
         fit.update([0.8])
 

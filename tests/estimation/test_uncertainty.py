@@ -134,3 +134,20 @@ def test_series_of_other_lengths_share_the_program(nile):
 def test_an_unknown_kind_is_refused(nile):
     with pytest.raises(ValueError, match="kind must be one of hessian, sandwich; found 'opg'"):
         nile.std_errors("opg")
+
+
+def test_shared_parameters_have_the_errors_of_the_joint_hessian():
+    panel = [NILE.to_numpy()[:50], NILE.to_numpy()[40:]]
+    fits = jssm.fit_many(LEVEL, panel, shared=["level.var"])
+    joint, outer = np.zeros((2, 3, 3))
+    for i, (fit, y) in enumerate(zip(fits, panel, strict=True)):
+        own = np.ix_([0, i + 1], [0, i + 1])
+        joint[own] += [[derivative(fit.state_space, y, a, b) for a in UNITS] for b in UNITS]
+        peer = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
+        scores = peer.score_obs(values(fit.params)[::-1])[:, ::-1]
+        outer[own] += scores.T @ scores
+    cov = np.linalg.inv(-joint)
+    for kind, expected in {"hessian": cov, "sandwich": cov @ outer @ cov}.items():
+        np.testing.assert_allclose(
+            fits.std_errors(kind), np.sqrt(np.diag(expected))[[[0, 1], [0, 2]]], rtol=1e-6
+        )

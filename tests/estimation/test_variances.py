@@ -56,9 +56,21 @@ def test_a_constant_series_is_degenerate():
         (jssm.ARIMA((1, 0, 0)), NILE, {}, r"also has \['arima.ar1'\]"),
         (LEVEL, NILE, {"start": {"level.var": 0.0}}, "level.var at zero"),
         (LEVEL, NILE[:1], {}, "needs at least 2"),
-        (LEVEL, [], {}, "y has 0 observed values"),
+        (LEVEL, [], {}, "y is empty"),
     ],
 )
 def test_what_em_cannot_do_is_refused(model, y, options, message):
     with pytest.raises(ValueError, match=message):
         jssm.fit_variances(model, y, **options)
+
+
+def test_a_step_for_covariance_matrices_is_the_mean_outer_product():
+    model, y = jssm.correlated(LEVEL), np.random.default_rng(0).normal(size=(30, 2))
+    y[4, 0] = np.nan
+    bound = jssm.bind(model, y)
+    start = dict(zip(bound.param_names, [1.0, 0.3, 2.0, 1.5, -0.4, 0.7], strict=True))
+    given, expected = oracle(bound.state_space(start), y), []
+    for name, steps in (("state_disturbance", slice(-1)), ("obs_disturbance", slice(None))):
+        mean, cov = (getattr(given, f"{name}_{part}")[steps] for part in ("mean", "cov"))
+        expected += list((mean.T @ mean / len(mean) + cov.mean(axis=0))[np.tril_indices(2)])
+    assert list(one_step(model, y, start).values()) == pytest.approx(expected)

@@ -40,6 +40,40 @@ def test_auxiliary_residuals_find_the_niles_outlier_and_break(nile):
     assert (largest["irregular"].year, largest["level"].year) == (1913, 1898)
 
 
+def test_the_seat_belt_law_and_petrol_price_have_their_published_effects():
+    data = jssm.datasets.seat_belts()
+    exog = pd.DataFrame({"petrol": np.log(data["petrol_price"]), "law": data["law"]})
+    model = jssm.Level() + jssm.Seasonal(12, harmonics=6) + jssm.Regression() + jssm.Irregular()
+    fit = jssm.fit(model, np.log(data["drivers"]), exog=exog)
+    published = [[-0.29140, 0.09832], [-0.23774, 0.04632]]
+    np.testing.assert_allclose(fit.coefficients().loc[["petrol", "law"]], published, atol=5e-6)
+    assert fit.residuals().count() == 192 - 14
+
+
+@pytest.mark.usefixtures("_figures")
+def test_several_series_keep_their_names_and_match_the_oracle():
+    y = np.log(jssm.datasets.seat_belts()[["front", "rear"]])[:100]
+    y.iloc[-1, 0] = np.nan
+    fit = jssm.fit(jssm.correlated(LEVEL), y[:-2]).update(y[-2:][["rear", "front"]])
+    expected = oracle(fit.state_space, np.r_[y, np.full((2, 2), np.nan)])
+    sd = np.sqrt(np.diagonal(expected.forecast_cov, axis1=1, axis2=2))
+    forecast = fit.forecast(2)
+    np.testing.assert_allclose(forecast.to_frame()["sd"][["front", "rear"]], sd[100:])
+    np.testing.assert_allclose(
+        fit.residuals()[1:], ((y - expected.forecast_mean[:100]) / sd[:100])[1:]
+    )
+    np.testing.assert_allclose(fit.components()["level"]["rear"], expected.state_mean[:100, 1])
+    np.testing.assert_allclose(
+        forecast.sample(4000)["rear"].mean(axis=1), forecast.mean["rear"], atol=4 * sd[-1, 1] / 63
+    )
+    assert fit.diagnostics().index[-1] == ("rear", "heteroskedasticity")
+    assert list(fit.auxiliary_residuals())[1:3] == ["irregular[rear]", "level.level[front]"]
+    assert str(fit.summary()).startswith("correlated(Level()) + correlated(Irregular())")
+    assert [ax.get_ylabel() for ax in forecast.plot().axes] == ["front", "rear"]
+    with pytest.raises(ValueError, match=r"one of \['front', 'rear'\]; found None"):
+        fit.plot_components()
+
+
 def test_components_sum_to_the_data_and_match_the_oracle():
     y, x = NILE.mask(NILE.index.year == 1900), X.mask(NILE.index.year == 1900)
     fit = jssm.fit(REGRESSION, y, exog=pd.DataFrame({"x": x, "z": X**2}))
