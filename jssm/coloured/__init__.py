@@ -1,0 +1,1 @@
+"""Systems whose observation noise is a vector autoregression."""

@@ -1,0 +1,159 @@
+"""The public `loglik`, `filter`, `smooth`, `score` and `plan`: the core's, and for `Coloured`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jssm.coloured.differencing import (
+    Views,
+    difference,
+    extend,
+    extend_plan,
+    prepare_coloured,
+    settle_gaps,
+)
+from jssm.coloured.system import Coloured
+from jssm.kalman import filtering, likelihood, planning, scoring, smoothing
+from jssm.kalman.planning import Plan
+from jssm.kalman.results import FilterResult, SmoothResult
+from jssm.system.data import Data
+from jssm.system.linalg import is_traced
+from jssm.system.statespace import StateSpace
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class ColouredSmoothResult(SmoothResult):
+    """The output of `jssm.smooth` for a `Coloured` system.
+
+    The observation disturbance is the coloured eps[t]. Like the system's `cross_cov`,
+    `disturbance_cross_cov` is the covariance of eta[t] with gamma[t].
+
+    Attributes:
+        noise_disturbance_mean: Of `gamma[t] = eps[t+1] - N eps[t]`.
+        noise_disturbance_cov: Its covariance.
+    """
+
+    noise_disturbance_mean: Float[Array, "n p"]
+    noise_disturbance_cov: Float[Array, "n p p"]
+
+
+def _extends(core: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a function the documentation of the core's, and leave a `StateSpace` to that."""
+
+    def decorate(coloured: Function) -> Any:
+        @functools.wraps(core, assigned=("__name__", "__qualname__", "__doc__"))
+        def either(ssm: Any, y: Any, **options: Any) -> Any:
+            return (coloured if isinstance(ssm, Coloured) else core)(ssm, y, **options)
+
+        return either
+
+    return decorate
+
+
+def _white(
+    system: Coloured, data: Data, plan: Plan | None, carried: tuple[int, ...], views: Views
+) -> tuple[StateSpace, Any, Plan | None]:
+    """The system with white noise, its observations and its plan."""
+    white = difference(system, data, carried, views)
+    xp = jnp if is_traced(data) else np
+    y = extend(xp.where(data.observed, data.values, np.nan), white, np.nan)
+    return white, y, extend_plan(plan, white)
+
+
+def _run(core: Any, ssm: Any, y: Any, plan: Plan | None, views: Views, **options: Any) -> Any:
+    system, data = prepare_coloured(ssm, y)
+    white, y, plan = _white(system, data, *settle_gaps(system, data, plan), views)
+    return core(white, y, plan=plan, **options)
+
+
+@_extends(planning.plan)
+def plan(ssm: Any, y: Any) -> Plan:
+    """The colour of the noise has no bearing on what is diffuse."""
+    prepare_coloured(ssm, y)
+    return planning.plan(ssm.ssm, y)
+
+
+@_extends(likelihood.loglik)
+def loglik(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> Float[Array, ""]:
+    """Differencing has a unit Jacobian. It does change X'X, so that comes from the original."""
+    if options.get("kind") != "marginal":
+        return _run(likelihood.loglik, ssm, y, plan, "none", **options)
+    value = loglik(ssm, y, plan=plan, **options | {"kind": "diffuse"})
+    system, data = prepare_coloured(ssm, y)
+    return value + likelihood._design_term(system.ssm, data, plan, options.get("gradient", "score"))
+
+
+@_extends(scoring.score)
+def score(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> Any:
+    """The score of the white system, taken back through the differencing by the chain rule."""
+    system, data = prepare_coloured(ssm, y)
+    gaps = settle_gaps(system, data, plan)
+
+    def white(system: Coloured) -> tuple[StateSpace, Any]:
+        made, y, plan = _white(system, data, *gaps, "none")
+        return made, (y, plan)
+
+    made, pullback, (y, plan) = jax.vjp(white, system, has_aux=True)
+    return pullback(scoring.score(made, y, plan=plan, **options))[0]
+
+
+@_extends(filtering.filter)
+def filter(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> FilterResult:
+    """The white system's predictions are the filtered states, and its extra series predict."""
+    white = _run(filtering.filter, ssm, y, plan, "prediction", **options)
+    return _filtered(white, *ssm.ssm.design.shape[-2:])
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _filtered(white: FilterResult, p: int, m: int) -> FilterResult:
+    fields: dict[str, Any] = {}
+    for part in ("cov", "finite_cov", "diffuse_cov"):
+        cov = getattr(white, f"forecast_{part}")
+        fields |= {f"forecast_{part}": cov[:-1, :p, :p], f"predicted_{part}": cov[:, p:, p:]}
+    return dataclasses.replace(
+        white,
+        loglik_terms=white.loglik_terms[:-1],
+        diffuse_rank=white.diffuse_rank[:-1],
+        predicted_mean=white.forecast_mean[:, p:],
+        filtered_mean=white.predicted_mean[1:-1, :m],
+        filtered_cov=white.predicted_cov[1:-1, :m, :m],
+        forecast_mean=white.forecast_mean[:-1, :p],
+        innovation=white.innovation[:-1, :p],
+        next_diffuse=white.next_diffuse[:m],
+        **fields,
+    )
+
+
+@_extends(smoothing.smooth)
+def smooth(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> SmoothResult:
+    """The white system's disturbances are (eta, gamma), and its extra series the parts of y."""
+    white = _run(smoothing.smooth, ssm, y, plan, "parts", **options)
+    return _smoothed(white, *ssm.ssm.design.shape[-2:])
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _smoothed(white: SmoothResult, p: int, m: int) -> ColouredSmoothResult:
+    sources = {
+        "state": ("state", slice(m)),
+        "signal": ("signal", slice(p, 2 * p)),
+        "obs_disturbance": ("signal", slice(2 * p, None)),
+        "state_disturbance": ("state_disturbance", slice(-p)),
+        "noise_disturbance": ("state_disturbance", slice(-p, None)),
+    }
+    fields = {
+        "disturbance_cross_cov": white.state_disturbance_cov[1:, :-p, -p:],
+        "unidentified": white.unidentified[:m],
+    }
+    for name, (source, part) in sources.items():
+        fields[f"{name}_mean"] = getattr(white, f"{source}_mean")[1:, part]
+        fields[f"{name}_cov"] = getattr(white, f"{source}_cov")[1:, part, part]
+    return ColouredSmoothResult(**(vars(white) | fields))

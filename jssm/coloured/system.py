@@ -1,0 +1,167 @@
+"""A system with coloured observation noise."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jssm.system.checks import check_values, joint_noise_cov, varies
+from jssm.system.linalg import is_traced
+from jssm.system.statespace import StateSpace, _as_field, _common_dtype
+from jssm.system.stationary import lyapunov
+
+FIELDS = ("ssm", "noise_transition", "noise_initial_cov")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Coloured:
+    """A `StateSpace` whose observation noise is a vector AR(1). It is an immutable pytree.
+
+    ```
+    y[t]     = d[t] + Z[t] alpha[t] + eps[t]    eps[1] ~ N(0, V), independent of alpha[1]
+    eps[t+1] = N[t] eps[t] + gamma[t]           Var gamma[t] = H[t], Cov(eta[t], gamma[t]) = S[t]
+    ```
+
+    H and S are `ssm.obs_cov` and `ssm.cross_cov`. `jssm.loglik`, `filter`, `smooth`, `score`,
+    `plan` and `fit_em` take it in place of a `StateSpace`, and a function given to `jssm.fit` may
+    return it.
+
+    Args:
+        ssm: The rest of the system.
+        noise_transition: N, (p, p), or (n, p, p) to vary in time.
+        noise_initial_cov: V, (p, p). By default the stationary covariance under the first N and H.
+
+    Example:
+        >>> level = jssm.StateSpace(design=[[1]], obs_cov=[[3]], transition=[[1]], state_cov=[[1]])
+        >>> jssm.Coloured(level, noise_transition=[[0.5]]).noise_initial_cov
+        array([[4.]])
+    """
+
+    ssm: StateSpace
+    noise_transition: Float[Array, "*n p p"]
+    noise_initial_cov: Float[Array, "p p"]
+
+    def __init__(
+        self, ssm: StateSpace, noise_transition: Any, noise_initial_cov: Any = None
+    ) -> None:
+        if not isinstance(ssm, StateSpace):
+            raise TypeError(f"ssm must be a jssm.StateSpace; found {type(ssm).__name__}.")
+        dtype = _common_dtype([ssm, noise_transition, noise_initial_cov])
+        N = _as_field("noise_transition", noise_transition, dtype)
+        _check_shape("noise_transition", N, ssm)
+        if not is_traced(N) and not np.isfinite(N).all():
+            raise ValueError(f"noise_transition must be finite; found {N}.")
+        if noise_initial_cov is None:
+            noise_initial_cov = _stationary_cov(N, ssm.obs_cov)
+        V = _as_field("noise_initial_cov", noise_initial_cov, dtype)
+        vars(self).update(ssm=ssm, noise_transition=N, noise_initial_cov=V)
+        check_shapes(self)
+        try:
+            check_values({"initial_cov": V})
+        except ValueError as error:
+            raise ValueError(str(error).replace("initial_cov", "noise_initial_cov")) from None
+
+    def replace(self, **changes: Any) -> "Coloured":
+        """A copy with the given fields changed. Every other field keeps its array."""
+        return Coloured(**(vars(self) | changes))
+
+    def as_state_space(self) -> StateSpace:
+        """The same model with eps as p more states, after the others, and no observation noise.
+
+        Use it for what takes a `StateSpace` alone, such as `jssm.simulate`.
+        """
+        ssm, N, V = self.ssm, self.noise_transition, self.noise_initial_cov
+        xp: Any = jnp if is_traced(self) else np
+        p, dtype = len(V), ssm.design.dtype
+        eye, none = np.eye(p, dtype=dtype), np.zeros((p, 0), dtype)
+
+        def padded(vector: Any) -> Any:
+            return xp.pad(vector, [(0, 0)] * (vector.ndim - 1) + [(0, p)])
+
+        return StateSpace(
+            design=xp.concatenate([ssm.design, _like(ssm.design, eye, xp)], axis=-1),
+            obs_cov=0 * eye,
+            transition=block_diagonal(ssm.transition, N, xp),
+            state_cov=joint_noise_cov(ssm.state_cov, ssm.obs_cov, ssm.cross_cov.mT, xp),
+            selection=block_diagonal(ssm.selection, eye, xp),
+            obs_intercept=ssm.obs_intercept,
+            state_intercept=padded(ssm.state_intercept),
+            initial_mean=padded(ssm.initial_mean),
+            initial_cov=block_diagonal(ssm.initial_cov, V, xp),
+            diffuse=block_diagonal(ssm.diffuse, none, xp),
+        )
+
+    def _equivalent(self, y: Any) -> tuple[StateSpace, Any]:
+        """For `jssm.fit`. It traces the gaps, so the noise has to be carried in any case."""
+        return self.as_state_space(), y
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        """The pytree protocol."""
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Iterable[Any]) -> "Coloured":
+        """The pytree protocol. Leaves may be gradients or batches, so nothing is checked."""
+        system = object.__new__(cls)
+        vars(system).update(zip(FIELDS, fields, strict=True))
+        return system
+
+
+def _like(stack: Any, matrix: Any, xp: Any) -> Any:
+    """The matrix with the time axis of the stack, if that has one."""
+    time = np.broadcast_shapes(stack.shape[:-2], matrix.shape[:-2])
+    return xp.broadcast_to(matrix, time + matrix.shape[-2:])
+
+
+def block_diagonal(upper: Any, lower: Any, xp: Any = jnp) -> Any:
+    """Two matrices on a diagonal, with a time axis if either has one."""
+    upper, lower = _like(lower, upper, xp), _like(upper, lower, xp)
+    rest = [(0, 0)] * (upper.ndim - 1)
+    rows = (
+        xp.pad(upper, [*rest, (0, lower.shape[-1])]),
+        xp.pad(lower, [*rest, (upper.shape[-1], 0)]),
+    )
+    return xp.concatenate(rows, axis=-2)
+
+
+def _check_shape(name: str, value: Any, ssm: StateSpace) -> None:
+    p, may_vary = ssm.design.shape[-2], name == "noise_transition"
+    if value.shape[may_vary and value.ndim == 3 :] != (p, p):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but design describes {p} series, so it must be "
+            f"({p}, {p}){f' or (n, {p}, {p})' * may_vary}. For a batch of systems use jax.vmap."
+        )
+    steps = {len(field) for key, field in vars(ssm).items() if varies(key, field)}
+    if value.ndim == 3 and steps - {len(value)}:
+        raise ValueError(
+            f"{name} varies in time over {len(value)} steps, but ssm over {steps.pop()}. Give one "
+            "entry for each step."
+        )
+
+
+def check_shapes(system: Coloured) -> None:
+    """Raise unless the noise fits the rest of the system."""
+    for name in FIELDS[1:]:
+        _check_shape(name, getattr(system, name), system.ssm)
+
+
+def _stationary_cov(N: Any, H: Any) -> Any:
+    """NaN under tracing where there is none."""
+    N, H = (matrix[0] if matrix.ndim == 3 else matrix for matrix in (N, H))
+    dtype = np.result_type(N.dtype, H.dtype)
+    if is_traced(N, H):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        return lyapunov(N.astype(dtype), H.astype(dtype))
+    with jax.enable_x64(True), jax.core.eval_context():
+        V = np.asarray(lyapunov(np.asarray(N, float), np.asarray(H, float)), dtype)
+    if not np.isfinite(V).all():
+        raise ValueError(
+            f"noise_transition has a root of modulus {np.abs(np.linalg.eigvals(N)).max():.6g}, so "
+            "the noise has no stationary covariance. Give noise_initial_cov."
+        )
+    return V
