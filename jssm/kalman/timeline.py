@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.system.checks import joint_noise_cov, smallest_correlation_eigenvalue
+from jssm.system.checks import eigenvalues_exceed, joint_noise_cov
 from jssm.system.data import Data
 from jssm.system.linalg import epsilon, psd_factor, symmetric
 from jssm.system.statespace import StateSpace
@@ -63,7 +63,7 @@ def make_timeline(ssm: StateSpace, data: Data) -> Slice:
         c=ssm.state_intercept,
         y=data.values,
         observed=data.observed,
-        noisy=smallest_correlation_eigenvalue(lax.stop_gradient(H)) > epsilon(H, 3 / 4),
+        noisy=eigenvalues_exceed(lax.stop_gradient(H), epsilon(H, 3 / 4)),
     )
 
 

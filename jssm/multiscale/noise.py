@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.system.checks import eigenvalues_exceed
 from jssm.system.linalg import epsilon, symmetric
 
 
@@ -104,28 +105,12 @@ def balanced_process(
     return _process(cov, transition, unit, groups, xp)
 
 
-def _semidefinite(cov: Array, size: Float[Array, "groups b"], xp: Any) -> Bool[Array, " groups"]:
-    """Whether no eigenvalue is negative beyond the rounding of variances of the given size."""
-    sd = xp.sqrt(xp.where(size > 0, size, 1))
-    scaled = cov / sd[:, :, None] / sd[:, None, :]
-    least = scaled[:, 0, 0] if cov.shape[1] == 1 else xp.linalg.eigvalsh(scaled)[:, 0]
-    return least >= -epsilon(cov, 3 / 4) * cov.shape[1]
-
-
-def is_covariance(var: Float[Array, "*groups b b"], xp: Any) -> Bool[Array, " groups"]:
-    """Whether each matrix is symmetric and positive semidefinite."""
-    cov = var.reshape(-1, *var.shape[-2:])
-    size = xp.abs(xp.diagonal(cov, axis1=1, axis2=2))
-    bound = xp.sqrt(size[:, :, None]) * xp.sqrt(size[:, None, :])
-    entries = (xp.abs(cov - cov.mT) <= epsilon(cov, 1 / 2) * bound) & (xp.abs(cov) <= 2 * bound)
-    return entries.all(axis=(1, 2)) & _semidefinite(cov, size, xp)
-
-
 def has_innovations(process: Process, xp: Any) -> Bool[Array, " groups-1"]:
     """Whether each Var V is a covariance."""
     B = xp.abs(process.transition)
     terms = process.cov[1:] + B @ xp.abs(process.cov[:-1]) @ B.mT
-    return _semidefinite(process.innovation_cov, xp.diagonal(terms, axis1=1, axis2=2), xp)
+    bound = -epsilon(terms, 3 / 4) * terms.shape[1]
+    return eigenvalues_exceed(process.innovation_cov, bound, xp, terms.diagonal(axis1=1, axis2=2))
 
 
 def keeps_balance(

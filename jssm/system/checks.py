@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jssm.system.linalg import epsilon, is_traced
+from jssm.system.linalg import epsilon, is_traced, over_rows, symmetric
 
 AXES = {
     "design": "pm",
@@ -73,14 +73,23 @@ def joint_noise_cov(H: Any, Q: Any, S: Any, xp: Any = jnp) -> Float[Array, "... 
     return xp.block([[H, S.mT], [S, Q]])
 
 
-def smallest_correlation_eigenvalue(cov: Any, xp: Any = jnp) -> Float[Array, "..."]:
-    """Zero for a singular covariance, negative for an invalid one, whatever the units."""
-    sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+def eigenvalues_exceed(
+    cov: Any, bound: float, xp: Any = jnp, var: Any = None
+) -> Bool[Array, "..."]:
+    """Whether all eigenvalues do, in units of the variances `var`, by default the matrix's own."""
+    sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1) if var is None else var))
     sd = xp.where(sd > 0, sd, 1)
-    correlation = cov / sd[..., None] / sd[..., None, :]
-    if cov.shape[-1] == 1:
-        return correlation[..., 0, 0]
-    return xp.linalg.eigvalsh(correlation)[..., 0]
+    scaled, k = cov / sd[..., None] / sd[..., None, :], cov.shape[-1]
+    if k == 1 or xp is np:
+        return (scaled[..., 0] if k == 1 else xp.linalg.eigvalsh(scaled))[..., 0] > bound
+
+    # By the signs of the pivots: two batched LAPACK calls at once can deadlock XLA's thread pool.
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+        row, pivot = rest[..., i, :], rest[..., i, i]
+        return rest - row[..., None] * (row / pivot[..., None])[..., None, :], pivot > 0
+
+    shift = jnp.broadcast_to(bound * jnp.eye(k, dtype=cov.dtype), scaled.shape)
+    return over_rows(eliminate, symmetric(scaled) - shift, jnp.arange(k))[1].all(axis=0)
 
 
 def _is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
@@ -89,7 +98,7 @@ def _is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
     sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     bound = sd[..., None] * sd[..., None, :]
     entries = (xp.abs(cov - cov.mT) <= epsilon(cov, 1 / 2) * bound) & (xp.abs(cov) / 2 <= bound)
-    definite = smallest_correlation_eigenvalue(cov, xp) >= -epsilon(cov, 2 / 3)
+    definite = eigenvalues_exceed(cov, -epsilon(cov, 2 / 3), xp)
     return entries.all((-2, -1)) & definite
 
 
