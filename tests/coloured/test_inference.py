@@ -170,3 +170,11 @@ def test_the_functions_keep_their_signatures_and_everything_pickles():
     close(loglik(ssm=system, y=[3, 3]), -np.log(2 * np.pi) - np.log(7 / 3) / 2)
     with jax.enable_x64(False), pytest.raises(TypeError, match="jax_enable_x64"):
         jssm.loglik(system, np.ones(2, np.float32))
+
+
+def test_a_long_series_is_smoothed_over_and_over_without_a_deadlock():
+    # Checking long stacks of covariances with LAPACK hung XLA's thread pool on two cores.
+    y = np.random.default_rng(0).normal(size=2000)
+    for N in np.linspace(-0.5, 0.5, 12):
+        result = jssm.smooth(jssm.Coloured(LEVEL, noise_transition=[[N]]), y)
+        close((result.signal_mean + result.obs_disturbance_mean)[:, 0], y)
