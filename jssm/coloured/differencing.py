@@ -26,9 +26,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
-from jssm.coloured.system import Coloured, block_diagonal, check_shapes
+from jssm.coloured.system import Coloured, check_shapes
 from jssm.kalman.planning import Plan, check_plan, try_plan
 from jssm.kalman.status import Status
+from jssm.models.arrays import array_module, block_diagonal
 from jssm.system.checks import AXES, START, joint_noise_cov
 from jssm.system.data import _NARROWING, Data, prepare
 from jssm.system.linalg import flush, is_traced, symmetric
@@ -82,7 +83,7 @@ def _step(
         "obs_cov": symmetric(seen @ shocks @ seen.T),
         "transition": jnp.vstack([T, keep @ N @ unknown]),
         "state_cov": shocks,
-        "selection": block_diagonal(now.selection, keep),
+        "selection": block_diagonal([now.selection, keep]),
         "cross_cov": shocks @ seen.T,
         "obs_intercept": d_next + Z_next @ now.state_intercept + N @ known,
         "state_intercept": jnp.concatenate([now.state_intercept, keep @ N @ known]),
@@ -103,7 +104,7 @@ def _with_views(fields: dict[str, Any], now: StateSpace, views: Views) -> dict[s
         cov = jnp.zeros((len(rows), len(rows)), rows.dtype)
     return fields | {
         "design": jnp.vstack([fields["design"], rows]),
-        "obs_cov": block_diagonal(fields["obs_cov"], cov),
+        "obs_cov": jnp.asarray(block_diagonal([fields["obs_cov"], cov])),
         "cross_cov": jnp.pad(fields["cross_cov"], ((0, 0), (0, len(rows)))),
         "obs_intercept": jnp.concatenate([fields["obs_intercept"], mean]),
     }
@@ -163,9 +164,8 @@ def settle_gaps(system: Coloured, data: Data, plan: Plan | None) -> tuple[Plan |
 
 def extend(values: Any, white: StateSpace, fill: Any) -> Shaped[Array, "n+1 series"]:
     """An (n, p) array, padded for the last step and the extra series of the white system."""
-    xp: Any = jnp if is_traced(values) else np
     more = white.design.shape[-2] - values.shape[1]
-    return xp.pad(values, ((0, 1), (0, more)), constant_values=fill)
+    return array_module(values).pad(values, ((0, 1), (0, more)), constant_values=fill)
 
 
 def extend_plan(plan: Plan | None, white: StateSpace) -> Plan | None:

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.models.arrays import array_module, block_diagonal, side_by_side
 from jssm.system.checks import check_values, joint_noise_cov, varies
 from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, _as_field, _common_dtype
@@ -76,7 +76,7 @@ class Coloured:
         Use it for what takes a `StateSpace` alone, such as `jssm.simulate`.
         """
         ssm, N, V = self.ssm, self.noise_transition, self.noise_initial_cov
-        xp: Any = jnp if is_traced(self) else np
+        xp = array_module(self)
         p, dtype = len(V), ssm.design.dtype
         eye, none = np.eye(p, dtype=dtype), np.zeros((p, 0), dtype)
 
@@ -84,16 +84,16 @@ class Coloured:
             return xp.pad(vector, [(0, 0)] * (vector.ndim - 1) + [(0, p)])
 
         return StateSpace(
-            design=xp.concatenate([ssm.design, _like(ssm.design, eye, xp)], axis=-1),
+            design=side_by_side([ssm.design, eye]),
             obs_cov=0 * eye,
-            transition=block_diagonal(ssm.transition, N, xp),
+            transition=block_diagonal([ssm.transition, N]),
             state_cov=joint_noise_cov(ssm.state_cov, ssm.obs_cov, ssm.cross_cov.mT, xp),
-            selection=block_diagonal(ssm.selection, eye, xp),
+            selection=block_diagonal([ssm.selection, eye]),
             obs_intercept=ssm.obs_intercept,
             state_intercept=padded(ssm.state_intercept),
             initial_mean=padded(ssm.initial_mean),
-            initial_cov=block_diagonal(ssm.initial_cov, V, xp),
-            diffuse=block_diagonal(ssm.diffuse, none, xp),
+            initial_cov=block_diagonal([ssm.initial_cov, V]),
+            diffuse=block_diagonal([ssm.diffuse, none]),
         )
 
     def _equivalent(self, y: Any) -> tuple[StateSpace, Any]:
@@ -110,23 +110,6 @@ class Coloured:
         system = object.__new__(cls)
         vars(system).update(zip(FIELDS, fields, strict=True))
         return system
-
-
-def _like(stack: Any, matrix: Any, xp: Any) -> Any:
-    """The matrix with the time axis of the stack, if that has one."""
-    time = np.broadcast_shapes(stack.shape[:-2], matrix.shape[:-2])
-    return xp.broadcast_to(matrix, time + matrix.shape[-2:])
-
-
-def block_diagonal(upper: Any, lower: Any, xp: Any = jnp) -> Any:
-    """Two matrices on a diagonal, with a time axis if either has one."""
-    upper, lower = _like(lower, upper, xp), _like(upper, lower, xp)
-    rest = [(0, 0)] * (upper.ndim - 1)
-    rows = (
-        xp.pad(upper, [*rest, (0, lower.shape[-1])]),
-        xp.pad(lower, [*rest, (upper.shape[-1], 0)]),
-    )
-    return xp.concatenate(rows, axis=-2)
 
 
 def _check_shape(name: str, value: Any, ssm: StateSpace) -> None:

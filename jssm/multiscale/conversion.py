@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jssm.multiscale import sweep
 from jssm.multiscale.model import Model
+from jssm.multiscale.nodes import check_state_size
 from jssm.multiscale.observations import Message, prepare
 from jssm.multiscale.parameters import Parameters, Shape, processes, spoil, validity
 from jssm.system.statespace import StateSpace, unchecked
@@ -58,6 +59,7 @@ def state_space(
         [1.0, 3.0]
     """
     params, _, sample = prepare(model, z, None)
+    check_state_size(model._nodes, whole=True)
     layout = sweep.make_layout(model._nodes, whole=True)
     shape = model._shape(sample.values.dtype, grouped=True)
     ssm, y = _convert(params, shape, sample.values, layout)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jssm.multiscale.nodes import Intervals, Nodes, Parents
+from jssm.multiscale.nodes import Intervals, Nodes, Parents, check_state_size
 from jssm.multiscale.parameters import Parameters, Shape, check_parameters, make_shape, named_arrays
 from jssm.system.statespace import _as_field, _common_dtype
 
@@ -75,6 +75,8 @@ class Model:
         vars(self).update(zip(self._FIELDS, params, strict=False))
         vars(self).update(_nodes=nodes, _by_length=by_length)
         self._check_shapes()
+        if params.coloured or not self._BALANCED:
+            check_state_size(nodes)
         check_parameters(params, self._shape(np.result_type(*self._dtypes)))
 
     @property

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jssm.models.limits import check_size
 from jssm.system.linalg import is_traced
+
+SHORTEST_BLOCK = 64  # of the steps of a sweep, which keeps one covariance for each block
 
 Intervals = Float[np.ndarray, "nodes 2"]
 Parents = Int[np.ndarray, "nodes 2"]  # left and right; the same for a node with one parent
@@ -43,6 +46,22 @@ class Nodes:
 
     def __repr__(self) -> str:
         return f"Nodes{self.sizes}"
+
+
+def check_state_size(nodes: Nodes, whole: bool = False) -> None:
+    """Refuse a sweep that cannot fit in memory, in blocks or as one `whole` system."""
+    states = sum(int(sizes.max()) + 2 for sizes in nodes.groups)
+    steps = sum(nodes.sizes)
+    try:
+        check_size(
+            states, steps if whole else min(steps, 4 * SHORTEST_BLOCK) + steps // SHORTEST_BLOCK
+        )
+    except ValueError as error:
+        error.add_note(
+            "The state of a coloured tree or a graph holds a family or group from each scale. "
+            "More scales with fewer children make it smaller."
+        )
+        raise
 
 
 def _read_scales(name: str, scales: Any) -> list[np.ndarray]:

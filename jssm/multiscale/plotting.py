@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jssm.analysis.plots import _figure, _text
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -14,17 +16,9 @@ _MOST_POINTS = 20_000  # of the data; beyond that they are thinned evenly
 
 def plot_scales(data: "pd.Series[float]", tables: Sequence[Any]) -> "Figure":
     """One panel for each table. Intervals that overlap are drawn at their centres."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: install jssm with the extra [plot].") from error
-
-    size = 9, 0.6 + 2 * len(tables)
-    figure, axes = plt.subplots(
-        len(tables), sharex=True, sharey=True, squeeze=False, figsize=size, layout="constrained"
-    )
+    figure, axes = _figure(len(tables), 1, 2.2, sharex=True, sharey=True)
     shown = data.iloc[:: -(-len(data) // _MOST_POINTS)]
-    for j, (panel, table) in enumerate(zip(axes[:, 0], tables, strict=True), start=1):
+    for j, (panel, table) in enumerate(zip(axes, tables, strict=True), start=1):
         mean, sd = table["mean"].to_numpy(), table["sd"].to_numpy()
         if table.index.is_overlapping:
             x = table.index.mid
@@ -35,7 +29,7 @@ def plot_scales(data: "pd.Series[float]", tables: Sequence[Any]) -> "Figure":
         panel.plot(x, mean, color="C0", linewidth=1, label="mean")
         panel.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.3, linewidth=0, label="± 2 sd")
         panel.set_title(f"Scale {j}: {len(table):,} intervals", loc="left", fontsize="medium")
-        panel.set_ylabel("" if data.name is None else str(data.name))
-    axes[-1, 0].set_xlabel("" if data.index.name is None else str(data.index.name))
+        panel.set_ylabel(_text(data.name))
+    axes[-1].set_xlabel(_text(data.index.name))
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=3)
     return figure

@@ -155,4 +155,5 @@ def summarise(
         observed = np.sort(bins.positions[~np.isnan(z)])
         scales = zip(start.intervals, means, variances, strict=True)
         tables = tuple(_table(*scale, observed, bins) for scale in scales)
-    return Summary(tables=tables, fit=fitted, _data=pd.Series(z, bins.times, name=name))
+    data = pd.Series(z, pd.Index(bins.times, name=getattr(times, "name", None)), name=name)
+    return Summary(tables=tables, fit=fitted, _data=data)

@@ -23,7 +23,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jssm.multiscale.nodes import Nodes
+from jssm.multiscale.nodes import SHORTEST_BLOCK, Nodes
 from jssm.multiscale.noise import Process, make_groups
 from jssm.multiscale.observations import Message
 from jssm.multiscale.parameters import Parameters
@@ -31,7 +31,6 @@ from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace
 
 _BLOCK_ENTRIES = 2**16  # in one stack of (m, m) matrices, so that a block stays in the cache
-_SHORTEST_BLOCK = 64  # a covariance is kept for each block
 
 
 class Steps(NamedTuple):
@@ -87,7 +86,7 @@ def make_layout(nodes: Nodes, whole: bool = False) -> Layout:
     widths = [1 + bool((parents[:, 0] != parents[:, 1]).any()) for parents in nodes.parents]
     starts = np.cumsum([0, *widths, *(sizes.max() for sizes in nodes.groups)])
     n = sum(map(len, visits))
-    blocks = 1 if whole else -(-n // max(_BLOCK_ENTRIES // int(starts[-1]) ** 2, _SHORTEST_BLOCK))
+    blocks = 1 if whole else -(-n // max(_BLOCK_ENTRIES // int(starts[-1]) ** 2, SHORTEST_BLOCK))
     length = -(-n // blocks)
 
     def blank() -> Any:

@@ -95,7 +95,10 @@ def test_trend_seasonal_and_regression_are_exact_through_the_diffuse_phase(N):
     assert result.diffuse_rank.tolist() == expected.diffuse_rank.tolist()
     close(result.loglik, expected.loglik)
     assert_matches(result, expected, FILTERED, 1e-9)
-    assert_matches(jssm.smooth(system, y), expected, ["state"], 1e-9)
+    # The first observations are nearly collinear. P - P N P may then lose up to 1e-8 before "auto"
+    # leaves it, and the square-root smoother shows that the differencing itself loses nothing.
+    assert_matches(jssm.smooth(system, y), expected, ["state"], 1e-8)
+    assert_matches(jssm.smooth(system, y, method="square_root"), expected, ["state"], 1e-11)
 
 
 def test_the_state_grows_only_by_the_series_that_have_gaps():

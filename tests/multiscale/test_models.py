@@ -135,3 +135,11 @@ def test_a_model_is_immutable_and_keeps_its_own_copy():
         tree.obs_var = 2
     with pytest.raises(TypeError, match="found obs_cov"):
         tree.replace(obs_cov=2)
+
+
+def test_a_state_too_large_for_memory_is_refused_at_once():
+    white = ms.Tree.regular((100_000, 2), **ONES)
+    with pytest.raises(ValueError, match="JSSM_MAX_GB"):
+        white.replace(scale_transitions=[None, 0.5])
+    with pytest.raises(ValueError, match="JSSM_MAX_GB"):
+        ms.state_space(white, np.zeros(200_000))

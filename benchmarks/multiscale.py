@@ -1,0 +1,104 @@
+"""Time and memory of trees and graphs against their size, and of a tree against a dense solve.
+
+Run `python -m benchmarks.multiscale`. Each size runs in a process of its own, so that the peak
+memory is its own and no compiled program is reused.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from benchmarks.report import describe, median_seconds, print_table
+from jssm import multiscale
+
+SIZES = {"Tree": (100_000, 300_000, 1_000_000), "Graph": (100_000, 1_000_000)}
+
+
+def measure(kind, n):
+    """Seconds to compile and to smooth, and the peak memory in MB, for n irregular observations."""
+    options = {"scale_transitions": [0.5] * 3} if kind == "Graph" else {}
+    model = getattr(multiscale, kind).regular(
+        (n // 1000, 25, 40), scale_vars=[1.0, 0.5, 0.2], obs_var=1.0, **options
+    )
+    rng = np.random.default_rng(0)
+    z, leaf = rng.normal(size=n), rng.integers(n, size=n)
+
+    compiling = []
+
+    def record(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+
+    def timed():
+        began = time.perf_counter()
+        jax.block_until_ready(multiscale.smooth(model, z, leaf=leaf))
+        return time.perf_counter() - began
+
+    times = [timed() for _ in range(6 if kind == "Tree" else 2)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return sum(compiling), np.median(times[1:]), peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def scaling():
+    rows, environment = [], os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for kind, sizes in SIZES.items():
+        for n in sizes:
+            command = [sys.executable, "-m", "benchmarks.multiscale", kind, str(n)]
+            compiling, seconds, peak = json.loads(subprocess.check_output(command, env=environment))
+            figures = (
+                f"{compiling:.1f}",
+                f"{seconds:.3f}",
+                f"{1e6 * seconds / n:.2f}",
+                f"{peak:.0f}",
+            )
+            rows.append([kind, f"{n:,}", *figures])
+    header = ["model", "observations", "compile, s", "smooth, s", "us each", "peak memory, MB"]
+    print_table(header, rows)
+
+
+def against_dense():
+    tree = multiscale.Tree.regular((8,) * 4, root_var=1.0, scale_vars=[1.0] * 4, obs_var=1.0)
+    z = np.random.default_rng(0).normal(size=4096)
+    cov = np.eye(4096) + 1
+    for nodes in tree.sizes[1:]:
+        families = np.kron(np.eye(nodes // 8), (8 * np.eye(8) - 1) / 7)
+        cov += np.kron(families, np.ones((4096 // nodes,) * 2))
+
+    def dense():
+        """The leaves' means alone, from a covariance that is already made."""
+        factor = scipy.linalg.cho_factor(cov, check_finite=False)
+        return z - scipy.linalg.cho_solve(factor, z, check_finite=False)
+
+    difference = np.abs(multiscale.smooth(tree, z).mean[-1] - dense()).max()
+    fast, slow = median_seconds(multiscale.smooth, tree, z), median_seconds(dense, repeats=3)
+    print_table(
+        ["leaves", "tree, ms", "dense Cholesky, ms", "ratio", "largest difference"],
+        [
+            [
+                4096,
+                f"{1e3 * fast:.2f}",
+                f"{1e3 * slow:.0f}",
+                f"{slow / fast:.0f}",
+                f"{difference:.0e}",
+            ]
+        ],
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if len(sys.argv) == 3:
+        print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
+    else:
+        print(describe("scipy"), end="\n\n")
+        scaling()
+        against_dense()
