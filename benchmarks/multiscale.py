@@ -17,8 +17,9 @@ import scipy.linalg
 
 from benchmarks.report import describe, median_seconds, print_table
 from jssm import multiscale
+from jssm.multiscale import inference
 
-SIZES = {"Tree": (100_000, 300_000, 1_000_000), "Graph": (100_000, 1_000_000)}
+SIZES = (100_000, 1_000_000)
 
 
 def measure(kind, n):
@@ -30,28 +31,23 @@ def measure(kind, n):
     rng = np.random.default_rng(0)
     z, leaf = rng.normal(size=n), rng.integers(n, size=n)
 
-    compiling = []
-
-    def record(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            compiling.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-
-    def timed():
+    # Compiling ahead of time spares the graph a warm-up call, which would double the run.
+    problem, began = inference.pose(model, z, leaf), time.perf_counter()
+    program = inference._smooth.lower(problem).compile()
+    compiling, times = time.perf_counter() - began, []
+    for _ in range(7 if kind == "Tree" else 1):
         began = time.perf_counter()
-        jax.block_until_ready(multiscale.smooth(model, z, leaf=leaf))
-        return time.perf_counter() - began
-
-    times = [timed() for _ in range(6 if kind == "Tree" else 2)]
+        result = jax.block_until_ready(program(inference.pose(model, z, leaf)))
+        times.append(time.perf_counter() - began)
+    assert np.isfinite(result.loglik)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return sum(compiling), np.median(times[1:]), peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return compiling, np.median(times), peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def scaling():
     rows, environment = [], os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    for kind, sizes in SIZES.items():
-        for n in sizes:
+    for kind in ("Tree", "Graph"):
+        for n in SIZES:
             command = [sys.executable, "-m", "benchmarks.multiscale", kind, str(n)]
             compiling, seconds, peak = json.loads(subprocess.check_output(command, env=environment))
             figures = (
