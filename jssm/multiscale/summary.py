@@ -1,6 +1,7 @@
 """From a raw irregular series to a table of averages at each resolution."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -82,6 +83,23 @@ def _starting_model(kind: str, coloured: bool, edges: list[np.ndarray], z: np.nd
     return Graph(widen(edges), scale_transitions=transitions, **options)
 
 
+def _warn_if_confounded(bins: Bins, z: np.ndarray) -> None:
+    """A scale's variance shows in the differences between its intervals within one above."""
+    at = np.sort(bins.positions[~np.isnan(z)])
+    filled = [1, *(np.count_nonzero(np.diff(np.searchsorted(at, e))) for e in bins.edges), len(at)]
+    sizes = [1, *(len(edges) - 1 for edges in bins.edges), np.inf]
+    for j in range(len(bins.edges) + 1):
+        if filled[j + 1] == filled[j] and sizes[j + 1] > sizes[j]:
+            parts = "observations" if j == len(bins.edges) else f"observed parts on scale {j + 1}"
+            warnings.warn(
+                f"No interval on scale {j} holds two {parts}, so the data say little on how the "
+                "variance divides there, and the sd may rest on starting values. Choose other "
+                "resolutions, or pass a model= with known variances and a shorter estimate=.",
+                stacklevel=3,
+            )
+            return
+
+
 def _table(intervals: np.ndarray, mean: Any, var: Any, observed: np.ndarray, bins: Bins) -> Any:
     import pandas as pd
 
@@ -123,6 +141,7 @@ def summarise(
 
     Warns:
         ConvergenceWarning: If the fit did not converge.
+        UserWarning: If the data are too sparse to tell the variances of two scales apart.
 
     Example:
         >>> summary = jssm.multiscale.summarise([6, 0, 2, 8], [5], times=[7.5, 1.0, 1.0, 9.0])
@@ -150,6 +169,8 @@ def summarise(
             means = [np.full(size, np.nanmax(z)) for size in start.sizes]
             variances: Any = [np.zeros(size) for size in start.sizes]
         else:
+            if estimate is None:
+                _warn_if_confounded(bins, z)
             estimates = smooth(fitted.model, z, leaf=bins.leaf)
             means, variances = estimates.mean, estimates.var  # type: ignore[assignment]
         observed = np.sort(bins.positions[~np.isnan(z)])

@@ -142,3 +142,12 @@ def test_the_ice_core_is_complete_and_irregular():
     steps = np.diff(series.index)
     assert len(series) == 5788 and series.notna().all()
     assert 7 < steps.min() < 9 and steps.max() > 1000
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([0, 1, 2, 3], "scale 1 holds two observations"), ([3, 3, 3, 3], "parts on scale 1")],
+)
+def test_variances_that_the_data_cannot_tell_apart_give_a_warning(times, message):
+    with pytest.warns(UserWarning, match=message):
+        ms.summarise([1.0, 4.0, 2.0, 8.0], [range(5)], times=times)
