@@ -36,6 +36,9 @@ def autocorrelations(
     """
     known = ~np.isnan(residuals)
     e, n = np.where(known, residuals - np.nanmean(residuals), 0), known.sum()
+    check_count("lags", lags)
+    if lags >= n:
+        raise ValueError(f"lags must be less than the {n} residuals; found {lags}.")
     products = np.array([e[k:] @ e[:-k] for k in range(1, lags + 1)])
     pairs = np.array([np.sum(known[k:] & known[:-k]) for k in range(1, lags + 1)])
     return products / (e @ e), pairs / (n * (n + 2))
@@ -58,10 +61,6 @@ def diagnose(
     e = residuals[~np.isnan(residuals)]
     n = len(e)
     lags = min(math.isqrt(n) + fitted, n - 1) if lags is None else lags
-    check_count("lags", lags)
-    if lags >= n:
-        raise ValueError(f"lags must be less than the {n} residuals; found {lags}.")
-
     r, var = autocorrelations(residuals, lags)
     Q, df = np.sum(r[var > 0] ** 2 / var[var > 0]), max(int(np.count_nonzero(var)) - fitted, 0)
     z = (e - e.mean()) / e.std()

@@ -86,6 +86,8 @@ class Forecast:
         """
         origin = self._of_one_fit()
         check_count("draws", draws)
+        if not isinstance(seed, int | np.integer | jax.Array):
+            raise TypeError(f"seed must be an integer or a JAX random key; found {seed!r}.")
         if np.isinf(np.asarray(self.sd)).any():
             raise ValueError(
                 "No paths can be drawn, because the data do not identify every step of this "

@@ -95,6 +95,7 @@ def checks(residuals: Any, lags: int | None) -> Any:
     """Standardised residuals in time, their histogram, a normal Q-Q plot and their correlogram."""
     values, normal = np.asarray(residuals), statistics.NormalDist()
     e = np.sort(values[~np.isnan(values)])
+    r, var = autocorrelations(values, min(24, len(e) // 2) if lags is None else lags)
     figure, (trace, histogram, quantiles, correlogram) = _figure(2, 2, 2.8)
 
     trace.axhspan(-1.96, 1.96, color=_MODEL, alpha=0.12, linewidth=0)
@@ -110,7 +111,6 @@ def checks(residuals: Any, lags: int | None) -> Any:
     quantiles.plot(expected, e, ".", color=_DATA, markersize=4)
     quantiles.set_xlabel("normal quantile")
 
-    r, var = autocorrelations(values, lags or min(24, len(e) // 2))
     lag, bound = np.arange(1, len(r) + 1), 1.96 * np.sqrt(var)
     correlogram.bar(lag, 2 * bound, bottom=-bound, width=1, color=_MODEL, alpha=0.12)
     correlogram.bar(lag, r, width=0.4, color=_DATA)

@@ -15,7 +15,6 @@ from jssm.estimation.batches import float64
 from jssm.estimation.calendar import pandas
 from jssm.estimation.history import History, called
 from jssm.estimation.systems import Part, parts
-from jssm.kalman.simulation import check_count
 from jssm.models.model import Model
 from jssm.system.statespace import StateSpace
 
@@ -199,6 +198,4 @@ class Views:
         e = self.standardised[:, [self._column(series)]]
         if reason := diagnostics.obstacle(e[:, 0]):
             raise ValueError(f"No diagnostics can be drawn: {reason}.")
-        if lags is not None:
-            check_count("lags", lags)
         return plots.checks(Labels(self._labels.index, None).like_y(e), lags)

@@ -168,10 +168,12 @@ def test_a_degenerate_fit_is_exact_everywhere(slope):
         (lambda fit: fit.forecast(0), "steps must be a whole number"),
         (lambda fit: fit.forecast(1).interval(95), "level must be between 0 and 1"),
         (lambda fit: fit.forecast(1).sample(0), "draws must be a whole number"),
+        (lambda fit: fit.forecast(1).sample(1, seed=None), "seed must be an integer"),
+        (lambda fit: fit.plot_diagnostics(lags=500), "lags must be less than the 99"),
         (lambda fit: fit.forecast(1, system=fit.state_space), "makes its own"),
         (lambda fit: fit.update(NILE[-3:]), "does not continue"),
     ],
 )
 def test_bad_arguments_are_named(nile, call, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         call(nile)

@@ -151,3 +151,14 @@ def test_shared_parameters_have_the_errors_of_the_joint_hessian():
         np.testing.assert_allclose(
             fits.std_errors(kind), np.sqrt(np.diag(expected))[[[0, 1], [0, 2]]], rtol=1e-6
         )
+
+
+def test_a_log_variance_that_runs_away_spoils_no_other_error():
+    def level(log_var):
+        var = jnp.exp(log_var)[:, None, None]
+        return jssm.StateSpace(design=[[1]], transition=[[1]], state_cov=var[0], obs_cov=var[1])
+
+    y = np.diff(np.random.default_rng(0).normal(size=101))
+    runaway, other = jssm.fit(level, y, start=np.zeros(2)).std_errors()
+    assert runaway > 100
+    assert other == pytest.approx((2 / 99) ** 0.5, rel=1e-3)
