@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import numbers
 import re
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 # Any dates lie on some fine grid. A step counts as theirs when it parts this share of neighbours.
 _LEAST_SHARE = 0.4
+_SPARSEST = 10_000  # steps for each date, beyond which a stray date is likelier than a gap
 _CONTINUOUS = "a continuous-time model: jssm.Level(continuous=True), jssm.Trend(continuous=True)"
 
 
@@ -58,7 +60,8 @@ def _range(like: Any, start: Any, step: Any, **end: Any) -> Any:
 def _usual(differences: np.ndarray) -> int | None:
     """The step that divides all the differences, if enough of them are one step."""
     step = int(np.gcd.reduce(differences))
-    return step if np.mean(differences == step) >= _LEAST_SHARE else None
+    dense = np.mean(differences / step) < _SPARSEST
+    return step if dense and np.mean(differences == step) >= _LEAST_SHARE else None
 
 
 def _monthly_steps(wall: Any) -> Iterator[Any]:
@@ -109,8 +112,18 @@ def _check_distinct(index: Any, name: str) -> None:
         )
 
 
-def _date_grid(index: Any) -> Any:
+@dataclasses.dataclass(frozen=True)
+class _Dates:
+    """An index as a key, since the series of a panel often have the same one."""
+
+    key: tuple[Any, ...]
+    index: Any = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _date_grid(dates: _Dates) -> Any:
     """Every step from the first date to the last."""
+    index = dates.index
     _check_distinct(index, "y")
     index = index.sort_values()
     if isinstance(index, pandas().PeriodIndex):
@@ -167,7 +180,10 @@ class Calendar:
         if is_dated(index):
             periods = isinstance(index, pandas().PeriodIndex)
             regular = not periods and index.freq is not None and index.freq.n > 0
-            grid = index if regular or not len(index) else _date_grid(index)
+            if regular or not len(index):
+                return cls(index, index.freq)
+            key = index.dtype, index.name, index.freq, index.asi8.tobytes()
+            grid = _date_grid(_Dates(key, index.copy())).copy()
             return cls(grid, grid.freq)
         return cls(index, _number_step(index) if index.dtype.kind in "iuf" else None)
 
@@ -211,7 +227,8 @@ class Calendar:
         """The step that a label names. Text such as "1983-02" names the first step within it."""
         index, found = self.index, None
         if self.step is None:
-            found = index.get_loc(label) if index.is_unique and label in index else None
+            matches = [i for i, own in enumerate(index) if own == label]
+            found = matches[0] if len(matches) == 1 else None
         elif is_dated(index):
             start, end = date_span(label, index)
             if start <= index[0]:

@@ -3,6 +3,7 @@
 import collections
 import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from jssm.kalman.routes import METHODS
 from jssm.kalman.smoothing import smooth
 from jssm.kalman.status import Route
 from jssm.models.limits import check_size
-from jssm.models.model import Model
+from jssm.models.model import Known, Model
 
 Way = Layout | Route
+_ROUNDING = 16 * np.finfo(float).eps
 
 
 def routes_for(method: str) -> list[Route]:
@@ -29,11 +31,32 @@ def routes_for(method: str) -> list[Route]:
     return [Route.EXACT, Route.AUGMENTED] if method == "auto" else [METHODS[method]]
 
 
+class _Facts(NamedTuple):
+    """What a model is, given what it knows of a series."""
+
+    diffuse: int
+    has_level: bool
+    gauge: np.ndarray
+
+
 @functools.lru_cache(maxsize=64)
 def _diffuse_count(model: Model, shapes: tuple[tuple[int, ...] | None, ...]) -> int:
     known = tuple(None if shape is None else np.zeros((1, *shape)) for shape in shapes)
     blocks = model._blocks(constrain(model, candidates(model)[0], 1.0), known)
     return sum(block.diffuse.shape[1] for block in blocks)
+
+
+def _facts(model: Model, known: Known, units: np.ndarray) -> _Facts:
+    check_size(model._state_count)
+    diffuse = _diffuse_count(model, tuple(None if x is None else x.shape[1:] for x in known))
+    has_level = any(part._has_level(x) for part, x in zip(model._components, known, strict=True))
+    return _Facts(diffuse, has_level, model._gauge(known, units))
+
+
+@functools.lru_cache(maxsize=64)
+def _plain_facts(model: Model) -> _Facts:
+    """Those of a model of one series that needs to know nothing, found once for a whole batch."""
+    return _facts(model, (None,) * len(model._components), np.ones(1))
 
 
 def _noise_size(y: np.ndarray) -> float:
@@ -45,25 +68,26 @@ def _noise_size(y: np.ndarray) -> float:
 def case_of(model: Model, inputs: Inputs) -> Case:
     """A series as the engines take it."""
     y, known = inputs.y, model._known(inputs)
-    diffuse = _diffuse_count(model, tuple(None if x is None else x.shape[1:] for x in known))
     present = ~np.isnan(y)
-    if not present.any():
-        return Case(y, known, np.ones(len(model.param_names)), 1.0, 0.0, diffuse, 0)
-    if y.ndim == 2 and not present.any(axis=0).all():
-        empty = (inputs.columns or range(y.shape[1]))[int(present.any(axis=0).argmin())]
-        raise ValueError(f"The column {empty!r} of y has no observed value. Drop it.")
-    units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
-    rows = present if y.ndim == 1 else present.any(axis=1)
-    seen = tuple(None if x is None else x[rows] for x in known)
+    units: Any = 1.0
+    if y.ndim == 1 and all(x is None for x in known):
+        facts = _plain_facts(model)
+    else:
+        if y.ndim == 2 and present.any() and not present.any(axis=0).all():
+            empty = (inputs.columns or range(y.shape[1]))[int(present.any(axis=0).argmin())]
+            raise ValueError(f"The column {empty!r} of y has no observed value. Drop it.")
+        units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
+        rows = present if y.ndim == 1 else present.any(axis=1)
+        facts = _facts(model, tuple(None if x is None else x[rows] for x in known), units)
+    scalars = int(np.count_nonzero(present))
+    if not scalars:
+        return Case(y, known, facts.gauge, 1.0, 0.0, facts.diffuse, 0)
     centred = y
-    # Where a diffuse level absorbs it, taking out an offset changes nothing and saves digits.
-    if any(part._has_level(x) for part, x in zip(model._components, seen, strict=True)):
+    if facts.has_level:  # Then taking out an offset changes nothing, and saves digits.
         first = present.argmax(axis=0)
         centred = y - (y[first] if y.ndim == 1 else y[first, np.arange(len(first))])
-    size = np.abs(centred / units)[present].max() or 1
-    resolution = 16 * np.finfo(float).eps * np.abs(y / units)[present].max()
-    gauge = model._gauge(seen, units)
-    return Case(centred, known, gauge, size, resolution, diffuse, int(present.sum()))
+    size, largest = (np.fmax.reduce(np.abs(values / units), None) for values in (centred, y))
+    return Case(centred, known, facts.gauge, size or 1, _ROUNDING * largest, facts.diffuse, scalars)
 
 
 def chunks(ways: dict[int, Way]) -> list[tuple[Way, list[int]]]:

@@ -42,7 +42,6 @@ def _reader(model: ModelLike, start: Any) -> Callable[[Any, Any, Any], _Read]:
 
         def for_components(y: Any, exog: Any, times: Any) -> _Read:
             bound, inputs = read_for(model, y, exog, times)
-            check_size(bound._state_count)
             return _Read(bound, inputs, components.case_of(bound, inputs))
 
         return for_components
@@ -233,12 +232,12 @@ def _read_all(
         except (TypeError, ValueError) as error:
             errors[i] = error
     # Columns can name parameters, and the fits must fill one table.
-    names = {i: one.model.param_names for i, one in readable.items() if one.case is not None}
-    for usual, _ in collections.Counter(map(frozenset, names.values())).most_common(1):
-        for i in [i for i in names if usual != set(names[i])]:
+    names = {i: frozenset(one.model.param_names) for i, one in readable.items() if one.case}
+    for usual, _ in collections.Counter(names.values()).most_common(1):
+        for i in [i for i in names if names[i] != usual]:
             del readable[i]
             errors[i] = ValueError(
-                f"Its columns give this series the parameters {list(names[i])}, but the others "
+                f"Its columns give this series the parameters {sorted(names[i])}, but the others "
                 f"have {sorted(usual)}. Give all the same columns."
             )
     return readable, errors

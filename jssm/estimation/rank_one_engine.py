@@ -70,14 +70,22 @@ def _regressors(model: Model, case: Case) -> list[np.ndarray]:
     return [column for part, known in pairs if part._regresses for column in known.T]
 
 
+def _span(case: Case) -> slice:
+    """From the first observation to the last. The diffuse start makes gaps before it harmless."""
+    if case.scalars == len(case.y):
+        return slice(0, case.scalars)
+    observed = np.flatnonzero(~np.isnan(case.y))
+    return slice(observed[0], observed[-1] + 1)
+
+
 def layout(model: Model, case: Case) -> Layout | None:
     """That of the program which suits a series, if one does."""
     differences = differencing(model)
     if differences is None or case.scalars <= case.diffuse:
         return None
-    observed = np.flatnonzero(~np.isnan(case.y))
-    n = observed[-1] + 1 - observed[0]
-    columns = [columns for columns in _GAP_COLUMNS if columns >= n - len(observed)]
+    span = _span(case)
+    n = span.stop - span.start
+    columns = [columns for columns in _GAP_COLUMNS if columns >= n - case.scalars]
     buffer = buffer_length(n + 1 - len(differences.polynomial), 2, smallest=128)
     return Layout(buffer, columns[0], len(_regressors(model, case))) if columns else None
 
@@ -87,6 +95,8 @@ def _orthonormal(columns: list[np.ndarray], polynomial: np.ndarray) -> tuple[np.
 
     That is NaN where they are nearly collinear, which the general routes judge exactly.
     """
+    if polynomial.sum() == 0:  # An offset would only cancel.
+        columns = [x - x[0] for x in columns]
     W = np.column_stack([np.convolve(x, polynomial, "valid") for x in columns])
     size = np.array([np.linalg.norm(x) or 1 for x in columns]) * np.abs(polynomial).sum()
     basis, strength, _ = np.linalg.svd(W / size, full_matrices=False)
@@ -120,11 +130,9 @@ class RankOneEngine:
         self.chunk: Any = _empty_chunk(len(cases), *sizes)
         self.constant = np.empty(len(cases))  # what the recursion leaves out of the deviance
         for i, case in enumerate(cases):
-            # The diffuse start makes leading gaps as harmless as trailing ones.
-            observed = np.flatnonzero(~np.isnan(case.y))
-            span = slice(observed[0], observed[-1] + 1)
-            columns = [case.y, *_regressors(model, case)]
-            if len(observed) < span.stop - span.start:
+            span, columns = _span(case), [case.y, *_regressors(model, case)]
+            if case.scalars < span.stop - span.start:
+                observed = np.flatnonzero(~np.isnan(case.y))
                 gaps, steps = np.flatnonzero(np.isnan(case.y[span])), np.arange(len(case.y))
                 self.chunk.gaps[i, : len(gaps)] = gaps
                 columns = [np.interp(steps, observed, x[observed]) for x in columns]

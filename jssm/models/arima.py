@@ -10,7 +10,7 @@ from jssm.models.arrays import array_module, block_diagonal, multiply, vector
 from jssm.models.blocks import Block, stationary_block
 from jssm.models.constraints import Constraint, Invertible, Stationary, Variance
 from jssm.models.model import Component, check_flags, numbered
-from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm
+from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
 
 
 def _lag_polynomial(coefficients: list[Any], step: int) -> Any:
@@ -31,7 +31,7 @@ def read_orders(name: str, found: Any, layout: str) -> tuple[int, ...]:
     return tuple(int(k) for k in found)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class ARIMA(Component):
     """`phi(L) Phi(L^s) (1 - L)^d (1 - L^s)^D y = theta(L) Theta(L^s) e`, with a constant if asked.
 
@@ -97,14 +97,13 @@ class ARIMA(Component):
         return self.constant or self._sizes()[0] > 0
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        form = self._polynomials(params)
-        if not self.constant:
-            return form
-        # One more difference removes the constant.
-        shocks = [(variance, multiply(ma, DIFFERENCE)) for variance, ma in form.shocks]
-        return ReducedForm(np.convolve(form.differences, DIFFERENCE), form.ar, shocks)
+        differences, ar, ma = self._polynomials(params)
+        if self.constant:  # One more difference removes it.
+            differences, ma = np.convolve(differences, DIFFERENCE), multiply(ma, DIFFERENCE)
+        return ReducedForm(differences, ar, [(params["var"], spectrum(ma))])
 
-    def _polynomials(self, params: Mapping[str, Any]) -> ReducedForm:
+    def _polynomials(self, params: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        """The differences, the autoregression and the moving average."""
         lags, (_, D, _, s) = self._lags(), self.seasonal
 
         def product(kind: str, sign: int) -> Any:
@@ -118,10 +117,10 @@ class ARIMA(Component):
 
         steps = [1] * self.order[1] + [s] * D
         differences: Any = multiply(*(_lag_polynomial([-1.0], step) for step in steps))
-        return ReducedForm(differences, product("ar", -1), [(params["var"], product("ma", 1))])
+        return differences, product("ar", -1), product("ma", 1)
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
-        differences, ar, ((variance, ma),) = self._polynomials(params)
+        differences, ar, ma = self._polynomials(params)
         lags, k = self._sizes()
         q = lags + self.constant
         design = np.concatenate([-differences[1:], np.ones(q - lags), np.eye(k)[0]])[None]
@@ -130,4 +129,4 @@ class ARIMA(Component):
         phi = -array_module(ar).pad(ar[1:], (q, k + 1 - len(ar)))
         transition = transition + phi[:, None] * np.eye(1, q + k, q)
         selection = array_module(ma).pad(ma, (q, k - len(ma)))[:, None]
-        return stationary_block(design, transition, selection, vector([variance])[None], q)
+        return stationary_block(design, transition, selection, vector([params["var"]])[None], q)

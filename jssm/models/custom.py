@@ -28,7 +28,7 @@ def _constraint(name: Any, kind: Any) -> Constraint:
     return Between((name,), float(kind[0]), float(kind[1]))
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Custom(Component):
     """Your own component, which adds to the others and is fitted like them.
 
@@ -52,8 +52,8 @@ class Custom(Component):
     """
 
     function: Callable[[dict[str, Any]], StateSpace]
-    _parameters: tuple[Constraint, ...] = dataclasses.field(repr=False)
-    _labels: tuple[str, ...] = dataclasses.field(repr=False)
+    _parameters: tuple[Constraint, ...]
+    _labels: tuple[str, ...]
 
     def __init__(
         self,
@@ -73,6 +73,9 @@ class Custom(Component):
         if isinstance(states, str) or not len(set(labels)) == len(labels) == m:
             raise ValueError(f"states must list {m} distinct names; found {states!r}.")
         vars(self).update(_labels=labels)
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.function, '__name__', self.function)}, name={self.name!r})"
 
     @functools.cached_property
     def _example(self) -> StateSpace:

@@ -95,11 +95,11 @@ class Model:
         self._check(params)
         return as_system(add_blocks(self._blocks(params, known)))
 
-    @property
+    @functools.cached_property
     def _clock(self) -> str:
         return "continuous" if any(p._time == "continuous" for p in self._components) else "steps"
 
-    @property
+    @functools.cached_property
     def _joint(self) -> bool:
         return any(part._several for part in self._components)
 
@@ -115,7 +115,7 @@ class Model:
     def _scalable(self) -> bool:
         return all(part._homogeneous for part in self._components)
 
-    @property
+    @functools.cached_property
     def _regressors(self) -> tuple[str, ...] | None:
         """The columns of exog that it uses. None is all of them."""
         each = [part._columns() for part in self._components]
@@ -131,11 +131,11 @@ class Model:
 
     def _bind(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> "Model":
         """The model for data with these columns. A Regression that names none takes those left."""
+        if not self._needs_columns:
+            return self
         taken = [name for part in self._components for name in part._columns() or ()]
         left = tuple(name for name in regressors if name not in taken)
         bound = tuple(part._with_columns(series, left) for part in self._components)
-        if all(new is old for new, old in zip(bound, self._components, strict=True)):
-            return self
         return bound[0] if isinstance(self, Component) else Model(*bound)
 
     def _known(self, span: Span, unknown: float = 0.0) -> Known:
@@ -217,11 +217,19 @@ class Model:
                     raise ValueError(f"{names} must {group.requirement}; found {found}.")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Component(Model, abc.ABC):
     """One term of a model, and a model by itself."""
 
     name: str
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}=" * (field.default is not dataclasses.MISSING) + repr(value)
+            for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
+            if field.repr and (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
     def _several(self) -> bool:

@@ -19,7 +19,7 @@ from jssm.models.matrix_constraints import (
 from jssm.models.model import Component, Model, Span, check_whole, numbered
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Joint(Component):
     """A component of several series, which learns their names from the columns of y."""
 

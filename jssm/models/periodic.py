@@ -12,7 +12,7 @@ from jssm.models.arrays import array_module, block_diagonal, matrix, vector
 from jssm.models.blocks import Block, diffuse_block
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, check_flags, check_whole, numbered
-from jssm.models.reduced_form import ONE, ReducedForm, add_forms
+from jssm.models.reduced_form import ONE, ReducedForm, add_forms, spectrum
 
 
 def _rotation(turns: float) -> np.ndarray:
@@ -23,13 +23,13 @@ def _rotation(turns: float) -> np.ndarray:
     return np.array([[cos, sin], [-sin, cos]], float)
 
 
-def _wave(cos: Any, sin: Any, variance: Any) -> tuple[Any, list[tuple[Any, Any]]]:
-    """The autoregression of a rotating pair's first state, and the shocks that drive it."""
-    shocks = [(variance, vector([1, -cos])), (variance * sin**2, ONE)]
-    return vector([1, -2 * cos, cos**2 + sin**2]), shocks
+def _wave(cos: Any, sin: Any) -> tuple[Any, Any]:
+    """The autoregression of a rotating pair's first state, and the spectrum of what drives it."""
+    drive = spectrum(vector([1, -cos])) + vector([0, sin**2, 0])
+    return vector([1, -2 * cos, cos**2 + sin**2]), drive
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Seasonal(Component):
     """A seasonal pattern that changes slowly. Its parameter is `seasonal.var`.
 
@@ -115,21 +115,16 @@ class Seasonal(Component):
         return diffuse_block(Z, T, np.eye(m, len(variances)), variances)
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        forms = [ReducedForm(np.ones(int(self.period)), ONE, [(1.0, ONE)])]
-        if self.harmonics is not None:
-            waves = [
-                _wave(rotation[0, 0], rotation[0, 1], 1.0)
-                if len(rotation) == 2
-                else (np.ones(2), [(1.0, ONE)])
-                for rotation in self._rotations()
-            ]
-            forms = [ReducedForm(differences, ONE, shocks) for differences, shocks in waves]
-        form = add_forms(forms)
-        shocks = [] if self.fixed else [(params["var"] * share, ma) for share, ma in form.shocks]
-        return form._replace(shocks=shocks)
+        if self.harmonics is None:
+            differences, drive = np.ones(int(self.period)), ONE
+        else:
+            waves = [_wave(*r[0]) if len(r) == 2 else (np.ones(2), ONE) for r in self._rotations()]
+            form = add_forms([ReducedForm(own, ONE, [(1.0, drive)]) for own, drive in waves])
+            differences, drive = form.differences, np.sum([s for _, s in form.shocks], axis=0)
+        return ReducedForm(differences, ONE, [] if self.fixed else [(params["var"], drive)])
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Cycle(Component):
     """A damped stochastic cycle: two states that rotate and shrink, and start stationary.
 
@@ -178,4 +173,5 @@ class Cycle(Component):
         return Block(np.eye(1, 2), T, eye, Q, np.eye(2, 0), Q / ((1 - damping) * (1 + damping)))
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
-        return ReducedForm(ONE, *_wave(*self._turn(params), params["var"]))
+        ar, drive = _wave(*self._turn(params))
+        return ReducedForm(ONE, ar, [(params["var"], drive)])

@@ -20,16 +20,21 @@ class ReducedForm(NamedTuple):
 
     differences: np.ndarray
     ar: Float[AnyArray, " a"]
-    shocks: list[tuple[Any, Float[AnyArray, " k"]]]  # a variance and a polynomial for each
+    shocks: list[tuple[Any, Float[AnyArray, " k"]]]  # a variance and a `spectrum` for each
 
     def autocovariances(self) -> Float[AnyArray, " k"]:
         """Those of the sum of moving averages, from lag zero, at least as many as `ar` has."""
-        k = max(len(self.ar), *(len(ma) for _, ma in self.shocks))
+        halves = [(variance, both[len(both) // 2 :]) for variance, both in self.shocks]
+        k = max(len(self.ar), *(len(half) for _, half in halves))
         total: Any = 0
-        for variance, ma in self.shocks:
-            own = multiply(ma, ma[::-1])[len(ma) - 1 :]
-            total = total + variance * array_module(own).pad(own, (0, k - len(ma)))
+        for variance, half in halves:
+            total = total + variance * array_module(half).pad(half, (0, k - len(half)))
         return total
+
+
+def spectrum(ma: Any) -> Float[AnyArray, " k"]:
+    """The autocovariances of a moving average of unit noise, from the last negative lag up."""
+    return multiply(ma, ma[::-1])
 
 
 def add_forms(forms: Sequence[ReducedForm]) -> ReducedForm:
@@ -37,6 +42,7 @@ def add_forms(forms: Sequence[ReducedForm]) -> ReducedForm:
     shocks = []
     for i, form in enumerate(forms):
         others = [poly for j, other in enumerate(forms) if j != i for poly in other[:2]]
-        shocks += [(variance, multiply(ma, *others)) for variance, ma in form.shocks]
+        through = spectrum(multiply(*others))
+        shocks += [(variance, multiply(own, through)) for variance, own in form.shocks]
     differences: Any = multiply(*(form.differences for form in forms))
     return ReducedForm(differences, multiply(*(form.ar for form in forms)), shocks)

@@ -13,7 +13,7 @@ from jssm.models.model import Component, Span, check_flags
 _KINDS = ("step", "pulse", "slope")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Regression(Component):
     """The effects of the regressors that `fit` is given as `exog`. It adds no constant.
 
@@ -89,13 +89,13 @@ class Regression(Component):
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
         pairs = zip(self._variances(), known.T, strict=False)
-        return {name: 1 / (np.mean(column**2) or 1) for name, column in pairs}
+        return {name: 1 / (np.sum(column**2) / max(len(column), 1) or 1) for name, column in pairs}
 
     def _has_level(self, known: Any) -> bool:
-        return bool(((known == known[0]).all(axis=0) & (known[0] != 0)).any())
+        return bool(((known == known[:1]) & (known != 0)).all(axis=0).any())
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Intervention(Component):
     """An event at a known time, whose effect is one diffuse state. It has no parameter.
 

@@ -12,7 +12,7 @@ from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, Span, check_flags
 from jssm.models.periodic import Seasonal as Seasonal
-from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm
+from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
 
 _DISTURBED = {
     "local": ("level_var", "slope_var"),
@@ -41,7 +41,7 @@ def _trend_in_time(intervals: np.ndarray, level_var: Any, slope_var: Any) -> Blo
     return Block(np.eye(1, 2), np.eye(2) + h * np.eye(2, k=1), np.eye(2), Q, np.eye(2))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Level(Component):
     """A random walk with a diffuse start. Its parameter is `level.var`.
 
@@ -96,7 +96,7 @@ class Level(Component):
         return True
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Trend(Component):
     """A level that moves by a slope. Its states are the level and the slope, both diffuse.
 
@@ -157,8 +157,8 @@ class Trend(Component):
         if self.continuous:
             return None
         slope = vector([1, -params["damping"]]) if self.damped else DIFFERENCE
-        polynomials = {"level_var": slope, "slope_var": ONE}
-        shocks = [(params[name], polynomials[name]) for name in _DISTURBED[self.kind]]
+        spectra = {"level_var": spectrum(slope), "slope_var": ONE}
+        shocks = [(params[name], spectra[name]) for name in _DISTURBED[self.kind]]
         if self.damped:
             return ReducedForm(DIFFERENCE, slope, shocks)
         return ReducedForm(np.convolve(DIFFERENCE, DIFFERENCE), ONE, shocks)
@@ -171,7 +171,7 @@ class Trend(Component):
         return True
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Spline(Component):
     """A cubic smoothing spline: a smooth trend in continuous time (Durbin and Koopman, 5.6.5).
 
@@ -205,7 +205,7 @@ class Spline(Component):
         return True
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Irregular(Component):
     """White observation noise. Its parameter is `irregular.var`, and it has no state."""
 

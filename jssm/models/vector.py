@@ -55,7 +55,7 @@ def _state_names(series: Sequence[str], blocks: int) -> tuple[str, ...]:
     return *series, *(f"arma{k + 1}[{name}]" for k in range(1, blocks) for name in series)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class VARMA(Joint):
     """`y[t] = A1 y[t-1] + ... + e[t] + M1 e[t-1] + ...` for the columns of y, with mean zero.
 
@@ -99,7 +99,7 @@ class VARMA(Joint):
         return _varma(np.eye(len(series)), ar, ma, covariance(params, "var", series))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class DynamicFactor(Joint):
     """A few stationary factors that follow a vector autoregression, and load on the columns of y.
 

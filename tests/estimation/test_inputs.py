@@ -77,6 +77,7 @@ def test_every_kind_of_missing_value_is_nan(y):
         (pd.to_datetime(["2020-01-01", "2020-01-04", "2020-01-12", "2020-02-23"]), "continuous"),
         (MONTHS[:9].insert(4, pd.Timestamp("2020-04-18")), "2020-04-18"),
         (pd.to_datetime(["2020-01-01", None, "2020-01-03"]), "row 1"),
+        (pd.date_range("2020", periods=9, freq="s").insert(0, pd.Timestamp("1970")), "1970"),
         ([1, 2, 5, 6], "5 follows 2"),
     ],
 )

@@ -114,6 +114,12 @@ def test_an_intervention_at_no_step_is_refused(y, at):
         jssm.fit(LEVEL + jssm.Intervention(at), y)
 
 
+def test_an_offset_in_a_regressor_beside_a_level_costs_no_digits():
+    whole = np.round(100 * X)
+    plain, moved = (jssm.fit(WITH_X, Y, exog=x) for x in (whole, whole + 1e15))
+    assert (moved.loglik, moved.params) == (plain.loglik, plain.params)
+
+
 def test_rescaled_and_reordered_regressors_give_the_same_fit():
     plain = jssm.fit(WITH_X, Y, exog=X)
     other = jssm.fit(WITH_X, 1e9 + Y, exog=X[:, ::-1] * [1e-7, 1e9])
