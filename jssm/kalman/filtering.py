@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from jssm.kalman.augmented import loadings
 from jssm.kalman.forward import CONDITIONS, Forward, Totals, join
+from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
 from jssm.kalman.regression import Regression, accumulate, regress, unidentified_part
 from jssm.kalman.results import FilterResult, mark_unidentified
-from jssm.kalman.routes import Answer, settle_plan, solve
+from jssm.kalman.routes import settle_plan, solve
 from jssm.kalman.status import Route, Status
 from jssm.kalman.step import Belief, filter_step
 from jssm.kalman.timeline import Slice, map_steps

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jssm.kalman.augmented import companion_sd
 from jssm.kalman.forward import Forward
+from jssm.kalman.health import Answer
 from jssm.kalman.regression import unidentified_part
 from jssm.kalman.results import Result, mark_unidentified
-from jssm.kalman.routes import Answer, solve
+from jssm.kalman.routes import solve
 from jssm.kalman.smoothing import by_rotations
 from jssm.kalman.square_root import unturn
 from jssm.system.data import Data, prepare

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 
 from jssm.kalman.filtering import Collapsed, filter_data
 from jssm.kalman.forward import Forward
+from jssm.kalman.health import Answer, Outcome
 from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import Answer, Outcome, settle_plan, solve
+from jssm.kalman.routes import rank_one_first, settle_plan, solve
 from jssm.kalman.scoring import ScoreTask
 from jssm.system.data import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked
@@ -41,18 +42,27 @@ def _diffuse_loglik(
     if gradient == "autodiff":
         return _totals(ssm, data, plan, method).loglik
 
+    def with_gradients(wanted: tuple[str, ...], ssm: StateSpace, data: Data) -> tuple[Array, Any]:
+        def general(ssm: StateSpace, data: Data) -> tuple[Array, Any]:
+            if not wanted:
+                return _totals(ssm, data, plan, method).loglik, {}
+            outcome = solve(ScoreTask(wanted), ssm, data, plan, method)
+            return outcome.loglik, outcome.value
+
+        return rank_one_first(general, wanted, ssm, data, plan, method)
+
     @jax.custom_jvp
     def value(ssm: StateSpace, data: Data) -> Array:
-        return _totals(ssm, data, plan, method).loglik
+        return with_gradients((), ssm, data)[0]
 
     def value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         # The tangent is linear in the input tangents, so JAX transposes it for reverse mode, and
         # differentiates the score itself for Hessians.
         moved = vars(tangents[0]) | {"y": tangents[1].values}
         moved = {name: t for name, t in moved.items() if not isinstance(t, SymbolicZero)}
-        outcome = solve(ScoreTask(tuple(moved)), primals[0], primals[1], plan, method)
-        terms = [jnp.sum(outcome.value[name] * tangent) for name, tangent in moved.items()]
-        return outcome.loglik, sum(terms, jnp.zeros_like(outcome.loglik))
+        loglik, gradients = with_gradients(tuple(moved), *primals)
+        terms = [jnp.sum(gradients[name] * tangent) for name, tangent in moved.items()]
+        return loglik, sum(terms, jnp.zeros_like(loglik))
 
     value.defjvp(value_jvp, symbolic_zeros=True)
     return value(ssm, data)

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jssm.kalman.differencing import Differencing, find_differencing
 from jssm.kalman.diffuse import absorb
 from jssm.kalman.timeline import Run
+from jssm.kalman.xla import quickly_compiled
 from jssm.system.data import Data, prepare
-from jssm.system.linalg import clean_product, is_traced
+from jssm.system.linalg import clean_product, epsilon, is_traced
 from jssm.system.statespace import StateSpace
 
 # Each run is a loop to compile. Within the diffuse phase only the longest stretches without a
@@ -39,11 +41,14 @@ class Plan:
     _state_shape: tuple[int, ...]
     _runs: tuple[Run, ...]
     _interleaved: bool  # some observation reveals nothing while P-infinity is not zero
+    _differencing: Differencing | None  # for the rank-one route
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         patterns = self.diffuse_rank.tobytes(), self._observed.tobytes()
-        return *patterns, self._state_shape, self._runs, self._interleaved
+        geometry = self._differencing.geometry if self._differencing else ()
+        shape = self._state_shape, self._runs, self._interleaved
+        return *patterns, *shape, *(matrix.tobytes() for matrix in geometry)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -84,18 +89,20 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
     if is_traced(ssm.design, ssm.transition, ssm.diffuse, data.observed):
         return None
     observed = np.array(data.observed)
-    rank, carries, interleaved = (
-        np.zeros(len(observed), np.int32),
-        np.zeros_like(observed[:, 0]),
-        False,
-    )
+    n = len(observed)
+    found: Any = _Pattern(np.zeros(n, np.int32), np.zeros(n, bool), False, 1.0)
     if ssm.diffuse.size:
-        with jax.core.eval_context():  # Concrete also when the caller is being traced.
-            found = _pattern(ssm.design, ssm.transition, ssm.diffuse, observed)
-            rank, carries, interleaved = (np.asarray(part) for part in found)  # type: ignore[assignment]
-    rank.flags.writeable = False
-    runs = _split_into_runs(rank, carries, np.asarray(observed.all(axis=1)))
-    return Plan(rank, observed, ssm.diffuse.shape, runs, bool(interleaved))
+        found = jax.device_get(_pattern(ssm.design, ssm.transition, ssm.diffuse, observed))
+    found.rank.flags.writeable = False
+    runs = _split_into_runs(found.rank, found.carries, np.asarray(observed.all(axis=1)))
+    form = find_differencing(ssm, observed)
+    return Plan(found.rank, observed, ssm.diffuse.shape, runs, bool(found.bypassed), form)
+
+
+def surely_identified(ssm: StateSpace, observed: Bool[Array, "n p"]) -> Int[Array, ""]:
+    """The number of identified diffuse directions, or zero if rounding leaves that in doubt."""
+    found = _pattern(ssm.design, ssm.transition, ssm.diffuse, observed)
+    return jnp.where(found.loss < epsilon(found.loss, -1 / 5), found.rank.sum(), 0)
 
 
 def unplanned(ssm: StateSpace, n: int) -> tuple[Run, ...]:
@@ -116,28 +123,36 @@ def check_plan(plan: Plan, ssm: StateSpace, data: Data) -> None:
         )
 
 
-@jax.jit
+class _Pattern(NamedTuple):
+    rank: Any  # of F-infinity at each step
+    carries: Any  # whether B is nonzero before each step
+    bypassed: Any  # whether any observation met a nonzero B and revealed nothing
+    loss: Any  # the factor by which the weakest diffuse observation cancelled
+
+
+@quickly_compiled()
 def _pattern(
     Z: Float[Array, "*n p m"],
     T: Float[Array, "*n m m"],
     A: Float[Array, "m q"],
     observed: Bool[Array, "n p"],
-) -> tuple[Array, Array, Array]:
-    """The rank at each step, whether B is nonzero before it, and whether any row bypassed B."""
+) -> _Pattern:
     n = len(observed)
 
     def step(carry: Any) -> Any:
-        t, B, rank, bypassed = carry
+        t, B, rank, bypassed, loss = carry
         seen = absorb(B, Z[t] if Z.ndim == 3 else Z, observed[t])
         B = clean_product(T[t] if T.ndim == 3 else T, seen.B)
-        return t + 1, B, rank.at[t].set(seen.rank), bypassed | seen.bypassed
+        rank, loss = rank.at[t].set(seen.rank), jnp.maximum(loss, seen.loss)
+        return t + 1, B, rank, bypassed | seen.bypassed, loss
 
-    start = jnp.zeros((), jnp.int32), A, jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
+    ranks, no = jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
+    start = jnp.zeros((), jnp.int32), A, ranks, no, jnp.ones((), A.dtype)
     with jax.default_matmul_precision("highest"):
-        end, _, rank, bypassed = lax.while_loop(
+        end, _, rank, bypassed, loss = lax.while_loop(
             lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
         )
-    return rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed
+    return _Pattern(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
 
 
 def _split_into_runs(

@@ -24,6 +24,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.univariate import eliminate
+from jssm.kalman.xla import as_kernel
 from jssm.system.linalg import epsilon
 
 
@@ -171,12 +172,7 @@ def deviance_parts(
 def rounding_error(
     acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
 ) -> Float[Array, ""]:
-    """An estimate of the absolute error in the log-likelihood.
-
-    The recursion is exact for a covariance matrix that is off by about epsilon times its diagonal.
-    That moves the result in proportion to the trace of the matrix's inverse, which the squared
-    gradient for the data estimates.
-    """
+    """An estimate of the absolute error in the log-likelihood."""
 
     def deviance(*inputs: Array) -> tuple[Array, Array]:
         logdet, squares, loss = _deviance_parts(*inputs, data)  # type: ignore[call-arg, arg-type]
@@ -184,4 +180,29 @@ def rounding_error(
 
     u, v, w = _start(acov, ar, data.columns)
     (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
-    return epsilon(u) * (u[0] * (jnp.sum(dw[:, -1] ** 2) + jnp.abs(du).max()) + loss * len(u))
+    return _error(u, du, dw[:, -1]) + epsilon(u) * loss * len(u)
+
+
+def _error(u: Array, du: Array, dw: Array) -> Float[Array, ""]:
+    """The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
+
+    That moves the result in proportion to the trace of the matrix's inverse, which the squared
+    gradient for the data estimates.
+    """
+    return epsilon(u) * u[0] * (jnp.sum(dw**2) + jnp.abs(du).max())
+
+
+def moving_average_deviance(
+    acov: Float[Array, " k"], w: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Float[Array, " k"], Float[Array, " n"], Float[Array, ""]]:
+    """For a moving average with no gaps: logdet plus squares, both gradients, and the rounding.
+
+    This may be traced into any program, but not differentiated further.
+    """
+
+    def deviance(acov: Array, w: Array) -> Array:
+        logdet, products = _recursion(acov, _shift(acov), w[:, None], jnp.asarray(len(w)))
+        return logdet + products[0, 0]
+
+    value, (d_acov, dw) = as_kernel(jax.value_and_grad(deviance, (0, 1)))(acov, w)
+    return value, d_acov, dw, _error(acov, d_acov, dw)

@@ -22,8 +22,9 @@ from jaxtyping import Array
 
 from jssm.kalman.backward import Smoothed, run_backward
 from jssm.kalman.forward import Forward
+from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import GEOMETRY, Answer, solve
+from jssm.kalman.routes import GEOMETRY, solve
 from jssm.system.checks import AXES, START, varies
 from jssm.system.data import prepare
 from jssm.system.linalg import gram

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from jssm.kalman.augmented import loadings
 from jssm.kalman.backward import Smoothed, given_estimate, run_backward, scan_back
 from jssm.kalman.forward import Forward
+from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
 from jssm.kalman.regression import unidentified_part
 from jssm.kalman.results import SmoothResult, mark_unidentified
-from jssm.kalman.routes import Answer, solve
+from jssm.kalman.routes import solve
 from jssm.kalman.square_root import Coordinates, coordinates_step
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice, map_steps

@@ -17,6 +17,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jssm.system.linalg import is_traced
+
 # The older emitters compile these programs in about half the time, and the code is as fast.
 _OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 # Large sums and products are handed to a library, which one kernel cannot call.
@@ -57,6 +59,33 @@ def compile_program(function: Callable[..., Any], *example: Any, one_kernel: boo
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(_KERNEL_OPTIONS if one_kernel else _OPTIONS)
     return plain.lower(*example).compile()
+
+
+@functools.cache
+def _options_exist() -> bool:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(jnp.negative).lower(np.float32(1)).compile(_OPTIONS)
+        return True
+    return False
+
+
+def quickly_compiled(**jit_arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit`, with the faster compiler where the call is a whole program on a CPU."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        plain = jax.jit(function, **jit_arguments)
+        whole = jax.jit(function, compiler_options=_OPTIONS, **jit_arguments)
+
+        @functools.wraps(function)
+        def call(*args: Any, **static: Any) -> Any:
+            if is_traced(args) or not on_cpu():
+                return plain(*args, **static)
+            with jax.core.eval_context():  # Options are for the outermost program alone.
+                return (whole if _options_exist() else plain)(*args, **static)
+
+        return call
+
+    return decorate
 
 
 @functools.cache

@@ -110,9 +110,11 @@ def _conditions(fields: Mapping[str, Any], xp: Any) -> Iterator[tuple[str, str, 
         if name in fields:
             yield name, _COVARIANCE, _is_covariance(fields[name], xp)
     if "initial_cov" in fields:
-        # Lyapunov solvers leave rounding of either sign where the true variance is zero.
+        # Lyapunov solvers leave rounding of either sign where the true variance is zero, at the
+        # size of the states that they have mixed it with.
         P = fields["initial_cov"]
-        slack = len(P) * epsilon(P) * xp.max(P) * xp.eye(len(P), dtype=P.dtype)
+        mixed = xp.where(P != 0, xp.abs(xp.diagonal(P))[None], 0).max(axis=1)
+        slack = xp.diag(len(P) * epsilon(P) * mixed)
         yield "initial_cov", _COVARIANCE, _is_covariance(P + slack, xp)
     if all(name in fields for name in ("obs_cov", "state_cov", "cross_cov")):
         joint = joint_noise_cov(fields["obs_cov"], fields["state_cov"], fields["cross_cov"], xp)

@@ -67,3 +67,14 @@ def test_auto_keeps_the_exact_route_where_the_augmented_one_would_lose_a_directi
 def test_smoothing_back_to_a_state_that_has_faded_is_refused(method):
     with pytest.raises(FloatingPointError):
         jssm.smooth(*faded_slope(), method=method)
+
+
+def test_the_augmented_route_refuses_where_it_would_lose_a_direction_that_has_decayed():
+    ssm = jssm.StateSpace(
+        design=[[1, 0]], obs_cov=[[1]], transition=[[1, 1], [0, 0.9]], state_cov=np.eye(2)
+    )
+    y = np.append(np.full(1000, np.nan), np.random.default_rng(0).normal(size=20))
+    expected = oracle(ssm, y, smooth=False, digits=200).loglik
+    assert jssm.loglik(ssm, y) == pytest.approx(expected, rel=1e-9)
+    with pytest.raises(FloatingPointError):
+        jssm.loglik(ssm, y, method="augmented")

@@ -79,3 +79,14 @@ def test_an_invalid_value_names_the_field_or_is_flagged_under_tracing(name, valu
 def test_an_invalid_step_is_located():
     with pytest.raises(ValueError, match=r"obs_cov\[2\] = \[\[-1"):
         jssm.StateSpace(**REQUIRED | {"obs_cov": [[[1]], [[1]], [[-1]]]})
+
+
+def test_a_loud_state_does_not_hide_a_negative_initial_variance():
+    with pytest.raises(ValueError, match="initial_cov"):
+        jssm.StateSpace(
+            design=[[1, 1]],
+            obs_cov=[[1]],
+            transition=np.eye(2),
+            state_cov=np.eye(2),
+            initial_cov=np.diag([1e12, -1e-6]),
+        )

@@ -1,0 +1,149 @@
+"""The rank-one route for a `StateSpace`: one series, constant in time, with a wholly diffuse state.
+
+By the Cayley-Hamilton theorem the characteristic polynomial of T removes the state from such a
+series. What is left is a moving average of the noises,
+
+    sum_j delta[j] (y - d)[t-j]  =  sum_j delta[j] eps[t-j] + psi[j] (c + R eta[t-j]),
+
+whose likelihood is the diffuse one but for a constant. delta and psi depend on Z and T alone, so
+they belong to the plan.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jssm.kalman.rank_one import moving_average_deviance
+from jssm.kalman.xla import quickly_compiled
+from jssm.system.checks import AXES, joint_noise_cov, varies
+from jssm.system.data import Data
+from jssm.system.linalg import epsilon, symmetric, variances
+from jssm.system.statespace import StateSpace, unchecked
+
+_MOST_STATES = 1000
+_LARGEST_HISTORY = 2**20  # The adjoint keeps about two numbers for each state and step.
+_WORST_CONDITION = 1e4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Differencing:
+    """What removes the state from the series of one Z, T and A."""
+
+    geometry: tuple[np.ndarray, np.ndarray, np.ndarray]
+    delta: Float[np.ndarray, " m+1"]
+    psi: Float[np.ndarray, "m+1 m"]
+    logdet: float  # twice that of the first m observations' loading on the diffuse vector
+    slack: float  # the factor by which the rounding of delta exceeds that of one number
+    lags: tuple[int, ...] = dataclasses.field(
+        metadata={"static": True}
+    )  # where delta may be nonzero
+
+
+def find_differencing(ssm: StateSpace, observed: np.ndarray) -> Differencing | None:
+    """None unless the concrete Z, T, A and gaps suit this route."""
+    (n, p), (m, q), Z, T = observed.shape, ssm.diffuse.shape, ssm.design, ssm.transition
+    small = m <= _MOST_STATES and m < n <= _LARGEST_HISTORY // m
+    if not (small and p == 1 and q == m and Z.ndim == T.ndim == 2 and observed.all()):
+        return None
+    if Z.dtype != np.float64:
+        return None
+    return _differencing(m, *(np.asarray(x).tobytes() for x in (Z, T, ssm.diffuse)))
+
+
+@functools.lru_cache(maxsize=32)
+def _differencing(m: int, *buffers: bytes) -> Differencing | None:
+    Z, T, A = (np.frombuffer(buffer).reshape(-1, m) for buffer in buffers)
+    rows = np.empty((m + 1, m))
+    rows[0] = Z
+    with np.errstate(all="ignore"):
+        for k in range(m):
+            rows[k + 1] = rows[k] @ T
+        scaled, loading = (M / np.abs(M[:m]).max(axis=0) for M in (rows, rows @ A))
+    if not (np.isfinite(scaled).all() and np.isfinite(loading).all()):
+        return None
+    condition = max(np.linalg.cond(scaled[:m]), np.linalg.cond(loading[:m]))
+    delta = np.ones(m + 1)
+    if condition < 1 / epsilon(Z, 1 / 2):
+        delta[:0:-1] = -np.linalg.solve(scaled[:m].T, scaled[m])
+    # Trends and dummy seasonals are in whole numbers, and then nothing here is rounded.
+    whole = (rows == rows.round()).all() and np.abs(rows).max() < 2**20
+    exact = whole and not (delta.round() @ rows[::-1]).any()
+    if not condition < (1 / epsilon(Z, 1 / 2) if exact else _WORST_CONDITION):
+        return None
+    delta = delta.round() if exact else delta
+    psi = np.zeros((m + 1, m))
+    for j in range(m):
+        psi[j + 1] = psi[j] @ T + delta[j] * Z[0]
+    logdet = 2 * np.linalg.slogdet(rows[:m] @ A).logabsdet
+    slack, lags = (1.0, np.flatnonzero(delta)) if exact else (condition, np.arange(m + 1))
+    return Differencing((Z, T, A), delta, psi, float(logdet), float(slack), tuple(lags.tolist()))
+
+
+def suits(ssm: StateSpace) -> bool:
+    """Whether the fields that the plan has not seen are constant in time too."""
+    constant = not any(varies(name, getattr(ssm, name)) for name in AXES)
+    return constant and ssm.design.dtype == np.float64
+
+
+def _moving_average(
+    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"]
+) -> tuple[Float[Array, " m+1"], Float[Array, " n-m"]]:
+    """The autocovariances of the differenced series, and that series less its mean."""
+    k = len(form.delta)
+    loading = jnp.hstack([form.delta[:, None], form.psi @ ssm.selection])
+    noise = symmetric(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov))
+    # Reading the rows with one column more lines the diagonals up as columns.
+    lagged = jnp.pad(loading @ noise @ loading.T, ((0, 1), (0, k - 1)))
+    acov = lagged.ravel()[: 2 * k * k].reshape(k, 2 * k)[:, :k].sum(axis=0)
+    centred = y[:, 0] - ssm.obs_intercept[0]
+    w = sum(form.delta[j] * centred[k - 1 - j : len(y) - j] for j in form.lags)
+    return acov, w - form.psi.sum(axis=0) @ ssm.state_intercept
+
+
+def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
+    """A cheap, sufficient test for a covariance. The general route judges all others."""
+    sd = jnp.sqrt(variances(cov))
+    dominated = len(cov) * (1 - np.eye(len(cov))) * jnp.abs(cov) <= sd[:, None] * sd[None]
+    return jnp.all(dominated & (cov == cov.T))
+
+
+@quickly_compiled(static_argnames="wanted")
+def rank_one_loglik(
+    form: Differencing, ssm: StateSpace, data: Data, wanted: tuple[str, ...]
+) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
+    """The log-likelihood, its gradients for the wanted fields or "y", and whether they hold.
+
+    They do not where the system is not the plan's, has gaps or is in doubt, or rounding has grown.
+    No gradient for Z, T or A can be asked for.
+    """
+
+    def reduced(moved: dict[str, Array]) -> tuple[Array, Array]:
+        return _moving_average(form, unchecked(ssm, **moved), moved.get("y", data.values))
+
+    inputs: dict[str, Any] = vars(ssm) | {"y": data.values}
+    with jax.default_matmul_precision("highest"):
+        (acov, w), pull_back = jax.vjp(reduced, {name: inputs[name] for name in wanted})
+        deviance, d_acov, dw, error = moving_average_deviance(acov, w)
+        (gradients,) = pull_back((-d_acov / 2, -dw / 2))
+    loglik = -(deviance + form.logdet + len(data.values) * math.log(2 * math.pi)) / 2
+
+    # Differencing rounds at the size of the data, and delta's own rounding acts there as well.
+    size = jnp.abs(form.delta).sum() * (jnp.abs(data.values).max() + jnp.abs(ssm.obs_intercept[0]))
+    error = form.slack * (error + epsilon(w) * size * jnp.sqrt(jnp.sum(dw**2)))
+    geometry = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
+    conditions = [
+        *(jnp.all(found == planned) for found, planned in geometry),
+        data.observed.all(),
+        _plainly_valid(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov)),
+        _plainly_valid(ssm.initial_cov),
+        jnp.isfinite(loglik + ssm.initial_mean.sum()),
+        error < epsilon(w, 2 / 3) * len(w),
+    ]
+    return loglik, gradients, functools.reduce(jnp.logical_and, conditions)
