@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jssm.kalman.forward import Forward
-from jssm.kalman.routes import Answer, Doubts, Outcome, attempt, raise_on_failure
+from jssm.kalman.health import Answer, Doubts, Outcome
+from jssm.kalman.routes import attempt, raise_on_failure
 from jssm.kalman.status import Route, Status
 from jssm.kalman.xla import compile_program
 from jssm.system.checks import AXES, varies
@@ -55,13 +56,11 @@ def _padded(ssm: StateSpace, data: Data) -> tuple[StateSpace, Data]:
 
 @functools.lru_cache(maxsize=128)
 def _program(task: Callable[[Forward], Answer], route: Route, shapes: tuple[Any, ...]) -> Any:
-    def one_route(identified: Any, *leaves: Any) -> tuple[Outcome, Doubts]:
+    def one_route(*leaves: Any) -> tuple[Outcome, Doubts]:
         ssm = StateSpace.tree_unflatten(None, leaves[: len(AXES)])
-        return attempt(Partial(task), ssm, Data(*leaves[len(AXES) :]), None, route, identified)
+        return attempt(Partial(task), ssm, Data(*leaves[len(AXES) :]), None, route)
 
-    return compile_program(
-        one_route, np.int32(0), *(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    )
+    return compile_program(one_route, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
 
 
 def run(
@@ -77,13 +76,13 @@ def run(
         leaves = jax.tree.leaves((ssm, data))
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
-        def on(route: Route, identified: Any) -> tuple[Outcome, Doubts]:
-            return jax.device_get(_program(task, route, shapes)(np.int32(identified), *leaves))
+        def on(route: Route) -> tuple[Outcome, Doubts]:
+            return jax.device_get(_program(task, route, shapes)(*leaves))
 
-        outcome, doubts = on(Route.EXACT, 0)
+        outcome, doubts = on(Route.EXACT)
         if doubts.inaccurate:
-            second, its_doubts = on(Route.AUGMENTED, doubts.identified)
-            outcome = second if its_doubts.loss <= doubts.loss else outcome
+            second, its_doubts = on(Route.AUGMENTED)
+            outcome = second if doubts.yield_to(its_doubts) else outcome
         raise_on_failure(outcome.status, ssm)
     if outcome.status == Status.IMPOSSIBLE:
         raise ValueError(

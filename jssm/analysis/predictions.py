@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jssm.analysis.passes import run
 from jssm.kalman.filtering import _filter_task
 from jssm.kalman.forward import Forward
-from jssm.kalman.routes import Answer
+from jssm.kalman.health import Answer
 from jssm.system.checks import check_values
 from jssm.system.linalg import variances
 from jssm.system.statespace import StateSpace, unchecked

@@ -8,7 +8,7 @@ from jssm.analysis.passes import run
 from jssm.analysis.predictions import Predictions, is_noiseless
 from jssm.kalman.backward import Smoothed, run_backward
 from jssm.kalman.forward import Forward
-from jssm.kalman.routes import Answer
+from jssm.kalman.health import Answer
 from jssm.system.linalg import epsilon, variances
 from jssm.system.statespace import StateSpace
 

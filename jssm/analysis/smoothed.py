@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jssm.analysis.passes import run
 from jssm.kalman.forward import Forward
-from jssm.kalman.routes import Answer
+from jssm.kalman.health import Answer
 from jssm.kalman.smoothing import smooth_task
 from jssm.system.linalg import variances
 from jssm.system.statespace import StateSpace, unchecked

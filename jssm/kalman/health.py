@@ -44,6 +44,10 @@ class Doubts(NamedTuple):
     interleaved: Bool[Array, ""]
     loss: Float[Array, ""]  # a cautious bound; infinite where the pass cannot be relied on
 
+    def yield_to(self, other: "Doubts") -> Bool[Array, ""]:
+        """Whether a second pass's result should replace this one's."""
+        return self.inaccurate & (other.loss <= self.loss)
+
 
 def judge(
     forward: Forward,

@@ -125,7 +125,7 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
 
         def mended() -> Outcome:
             second, its_doubts = on(Route.AUGMENTED, ssm, data)
-            better = doubts.inaccurate & (its_doubts.loss <= doubts.loss)
+            better = doubts.yield_to(its_doubts)
             return jax.tree.map(functools.partial(jnp.where, better), second, first)
 
         return branch(doubts.inaccurate, mended, lambda: first)
