@@ -7,9 +7,8 @@ the path given, if there is one.
 import sys
 
 import jssm
-from jssm.datasets.irregular import dome_c
 
-summary = jssm.multiscale.summarise(dome_c(), [100_000, 10_000, 1_000])
+summary = jssm.multiscale.summarise(jssm.datasets.dome_c(), [100_000, 10_000, 1_000])
 print(f"{summary.fit.status}, log-likelihood {summary.fit.loglik:.2f}\n")
 print(summary.tables[1].round(3))
 

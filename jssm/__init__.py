@@ -3,57 +3,83 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from jssm import datasets
+from jssm import datasets, multiscale
 from jssm.analysis.forecast import Forecast
+from jssm.coloured.inference import ColouredSmoothResult, filter, loglik, plan, score, smooth
+from jssm.coloured.system import Coloured
+from jssm.estimation.em import fit_em
 from jssm.estimation.fitting import fit, fit_many
+from jssm.estimation.iteration import FittedModel
 from jssm.estimation.results import Fit, Fits
 from jssm.estimation.status import ConvergenceWarning, FitStatus
-from jssm.kalman.filtering import Collapsed, filter
+from jssm.estimation.systems import bind
+from jssm.estimation.variances import fit_variances
+from jssm.kalman.filtering import Collapsed
 from jssm.kalman.initial import InitialEstimate, fix_start, initial_estimate
-from jssm.kalman.likelihood import Concentrated, concentrated_loglik, loglik
-from jssm.kalman.planning import Plan, plan
+from jssm.kalman.likelihood import Concentrated, concentrated_loglik
+from jssm.kalman.planning import Plan
 from jssm.kalman.results import FilterResult, SmoothResult
-from jssm.kalman.scoring import score
 from jssm.kalman.simulation import Draws, simulate
 from jssm.kalman.simulation_smoothing import simulate_smoothed
-from jssm.kalman.smoothing import smooth
 from jssm.kalman.status import Route, Status
 from jssm.models.arima import ARIMA
+from jssm.models.custom import Custom
 from jssm.models.model import Model
-from jssm.models.structural import Irregular, Level, Seasonal, Trend
+from jssm.models.multivariate import common, correlated, independent
+from jssm.models.periodic import Cycle, Seasonal
+from jssm.models.regression import Intervention, Regression
+from jssm.models.structural import Irregular, Level, Spline, Trend
+from jssm.models.vector import VARMA, DynamicFactor
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import stationary_start
 
 __all__ = [
     "ARIMA",
+    "VARMA",
     "Collapsed",
+    "Coloured",
+    "ColouredSmoothResult",
     "Concentrated",
     "ConvergenceWarning",
+    "Custom",
+    "Cycle",
     "Draws",
+    "DynamicFactor",
     "FilterResult",
     "Fit",
     "FitStatus",
     "Fits",
+    "FittedModel",
     "Forecast",
     "InitialEstimate",
+    "Intervention",
     "Irregular",
     "Level",
     "Model",
     "Plan",
+    "Regression",
     "Route",
     "Seasonal",
     "SmoothResult",
+    "Spline",
     "StateSpace",
     "Status",
     "Trend",
+    "bind",
+    "common",
     "concentrated_loglik",
+    "correlated",
     "datasets",
     "filter",
     "fit",
+    "fit_em",
     "fit_many",
+    "fit_variances",
     "fix_start",
+    "independent",
     "initial_estimate",
     "loglik",
+    "multiscale",
     "plan",
     "score",
     "simulate",
@@ -61,11 +87,3 @@ __all__ = [
     "smooth",
     "stationary_start",
 ]
-
-import contextlib
-
-from jssm._exports_models import *  # noqa: F403
-from jssm._exports_results import *  # noqa: F403
-
-with contextlib.suppress(ModuleNotFoundError):
-    from jssm._exports_multiscale import *  # type: ignore[import-not-found, import-untyped, unused-ignore]  # noqa: F403

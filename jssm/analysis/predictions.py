@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.analysis.passes import run
-from jssm.kalman.filtering import _filter_task
+from jssm.kalman.filtering import filter_task
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.system.checks import check_values
@@ -41,7 +41,7 @@ class Predictions(NamedTuple):
 
 
 def _task(forward: Forward) -> Answer:
-    fields = _filter_task(forward).value
+    fields = filter_task(forward).value
     kept = {
         "mean": fields["forecast_mean"],
         "var": variances(fields["forecast_cov"]),

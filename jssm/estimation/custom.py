@@ -99,10 +99,11 @@ def _fit_one(
     build: _Build, system: Any, free: np.ndarray, y: np.ndarray, settings: Settings
 ) -> list[Estimate]:
     nothing = unknown_like(settings.start)
-    if isinstance(system, StateSpace) and np.count_nonzero(~np.isnan(y)) <= system.diffuse.shape[1]:
-        return [too_short(nothing, y, system.diffuse.shape[1])]
     try:
-        prepare(*as_state_space(system, y))
+        ssm, values = as_state_space(system, y)
+        if np.count_nonzero(~np.isnan(y)) <= ssm.diffuse.shape[1]:
+            return [too_short(nothing, y, ssm.diffuse.shape[1])]
+        prepare(ssm, values)
     except ValueError as error:
         return [Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(error))]
     if _time_invariant(system):

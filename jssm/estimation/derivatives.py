@@ -19,10 +19,10 @@ from jssm.estimation.batches import float64
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.custom import as_state_space
 from jssm.estimation.engines import compiled_once
-from jssm.estimation.filter_objective import Build, _Likelihood
+from jssm.estimation.filter_objective import Build, Likelihood
 from jssm.estimation.history import same_loglik
 from jssm.estimation.inputs import Inputs
-from jssm.kalman.filtering import _filter_task
+from jssm.kalman.filtering import filter_task
 from jssm.kalman.routes import attempt
 from jssm.kalman.status import Route
 from jssm.kalman.xla import compile_program
@@ -78,12 +78,12 @@ def function_problem(function: Any, params: Any, ssm: StateSpace, y: np.ndarray)
 
 
 def _gradient(build: Build, route: Route, values: Array, extra: Any, y: Array) -> Any:
-    at = _Likelihood(build, route)(values, extra, y)
+    at = Likelihood(build, route)(values, extra, y)
     return at.grad, (at.loglik, at.accurate)
 
 
 def _terms(build: Build, route: Route, values: Array, extra: Any, y: Array) -> Any:
-    task = Partial(_filter_task)
+    task = Partial(filter_task)
     outcome, doubts = attempt(task, *prepare(*build(values, extra, y)), None, route)
     return outcome.value["loglik_terms"], (outcome.loglik, ~doubts.inaccurate)
 

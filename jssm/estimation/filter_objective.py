@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jssm.estimation.engines import buffer_length, compiled_once
 from jssm.estimation.optimise import Optimiser, Search
 from jssm.kalman.forward import Forward, Totals
-from jssm.kalman.routes import Answer, attempt
+from jssm.kalman.health import Answer
+from jssm.kalman.routes import attempt
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route
 from jssm.kalman.xla import compile_program
@@ -59,11 +60,15 @@ def _score_and_totals(forward: Forward) -> Answer:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Likelihood:
+class Likelihood:
+    """The traceable likelihood of one way of building a system, on one route."""
+
     build: Build
     route: Route
 
     def __call__(self, free: Array, extra: Any, y: Array) -> Evaluation:
+        """Its value and gradient at the free numbers."""
+
         def inputs(free: Array) -> tuple[Any, Array]:
             ssm, data = prepare(*self.build(free, extra, y))
             return (vars(ssm), data.values), data.observed
@@ -79,12 +84,12 @@ class _Likelihood:
 
 
 @compiled_once
-def _program(likelihood: _Likelihood, tree: Any, shapes: tuple[Any, ...]) -> Any:
+def _program(likelihood: Likelihood, tree: Any, shapes: tuple[Any, ...]) -> Any:
     example = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     return compile_program(likelihood.__call__, *example)
 
 
-def _traceable(likelihood: _Likelihood, extra: Any, y: Array, frame: Frame, x: Array) -> Any:
+def _traceable(likelihood: Likelihood, extra: Any, y: Array, frame: Frame, x: Array) -> Any:
     return frame.objective(likelihood(x * frame.unit, extra, y))
 
 
@@ -102,7 +107,7 @@ class FilterObjective:
         inputs = jax.tree.map(np.asarray, (free, self.extra, self.y))
         leaves, tree = jax.tree.flatten(inputs)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        program = _program(_Likelihood(self.build, self.route), tree, shapes)
+        program = _program(Likelihood(self.build, self.route), tree, shapes)
         return jax.device_get(program(*inputs))
 
     def maximise(
@@ -111,7 +116,7 @@ class FilterObjective:
         """Search from `free`. Returns the search and the likelihood where it ended."""
         unit = np.asarray(frame.unit)
         traceable = Partial(
-            _traceable, _Likelihood(self.build, self.route), self.extra, self.y, frame
+            _traceable, Likelihood(self.build, self.route), self.extra, self.y, frame
         )
         search = optimiser.minimise_from_python(
             traceable,

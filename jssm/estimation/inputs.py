@@ -88,10 +88,6 @@ class Inputs:
         y: Any = np.full((steps, *self.y.shape[1:]), np.nan)
         return self._next(Table(y, None, None), exog, times, future=True)
 
-    def extended(self, steps: int, exog: Any = None, times: Any = None) -> "Inputs":
-        """These steps and the coming ones."""
-        return self.joined(self.ahead(steps, exog, times))
-
     def joined(self, *later: "Inputs") -> "Inputs":
         """This stretch and those that follow it in turn, as one."""
         parts = self, *later

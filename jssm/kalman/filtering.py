@@ -67,7 +67,8 @@ def _running_regressions(forward: Forward) -> Regression:
     return jax.vmap(regress)(triangles, size, remainders)
 
 
-def _filter_task(forward: Forward) -> Answer:
+def filter_task(forward: Forward) -> Answer:
+    """The fields of a `FilterResult`."""
     A, terms = forward.ssm.diffuse, forward.terms
     eye = jnp.eye(len(A), dtype=A.dtype)
 
@@ -144,7 +145,7 @@ def filter_data(
     """`filter`, for input that has been through `prepare`."""
     if isinstance(method, Collapsed):
         return _collapsed(ssm, data, plan, method.after)
-    fields, loglik, status, route = solve(Partial(_filter_task), ssm, data, plan, method)
+    fields, loglik, status, route = solve(Partial(filter_task), ssm, data, plan, method)
     return FilterResult(loglik=loglik, status=status, route=route, **fields)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman import multivariate, square_root, univariate
 from jssm.kalman.augmented import companion_sd
+from jssm.kalman.factorise import compress
 from jssm.kalman.regression import Regression, regress
 from jssm.kalman.status import Route
 from jssm.kalman.step import Belief, Condition, Record, Terms, filter_step
@@ -77,7 +78,7 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
             companion = A * companion_sd(timeline, A)[None]
             a, P = jnp.hstack([a, A]), P + gram(companion)
             wide = jnp.hstack([wide, lax.stop_gradient(companion)])
-        U, turn = square_root.compress(wide)
+        U, turn = compress(wide)
         P = with_derivative(gram(U), P)
     B = A if A.shape[1] and route != Route.AUGMENTED else None
     return Belief(a, P, U, B, jnp.abs(lax.stop_gradient(variances(P))), jnp.zeros_like(a)), turn

@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.univariate import eliminate
 from jssm.kalman.xla import as_kernel
-from jssm.system.linalg import epsilon
+from jssm.system.linalg import epsilon, solve
 
 
 class Differenced(NamedTuple):
@@ -112,19 +112,6 @@ def _backward(saved: tuple[Array, Array], cotangents: tuple[Array, Array]) -> tu
 _recursion.defvjp(_forward, _backward)
 
 
-def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
-    """A linear solve with partial pivoting. LAPACK cannot be called from inside one CPU kernel."""
-    index = jnp.arange(len(b))
-
-    def clear_column(j: Array, rows: Array) -> Array:
-        i = jnp.argmax(jnp.where(index >= j, jnp.abs(_get(rows.T, j)), -1))
-        pivot = _get(rows, i)
-        rows, pivot = _put(rows, i, _get(rows, j)), pivot / _get(pivot, j)
-        return _put(rows - jnp.outer(_get(rows.T, j), pivot), j, pivot)
-
-    return lax.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
-
-
 def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
     """u, v and the data, each multiplied through by the autoregression to keep it finite."""
     if len(ar) == 1:
@@ -134,13 +121,7 @@ def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
     phi = jnp.pad(ar, (0, k - len(ar)))
     toeplitz = jnp.tile(jnp.pad(phi, (0, k)), k)[: k * (2 * k - 1)].reshape(k, -1)[:, :k]
     hankel = jnp.tile(jnp.pad(phi, (0, k)), k + 1)[: k * (2 * k + 1)].reshape(k, -1)[:, :k]
-    matrix = toeplitz + hankel
-    b = lax.custom_linear_solve(
-        lambda x: jnp.sum(matrix * x[None], axis=1),
-        acov,
-        solve=lambda _, rhs: _gauss_jordan(matrix, rhs),
-        transpose_solve=lambda _, rhs: _gauss_jordan(matrix.T, rhs),
-    )
+    b = solve(toeplitz + hankel, acov)
 
     def lag_by_lag(carry: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
         return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None

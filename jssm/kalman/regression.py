@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jssm.system.linalg import epsilon, orthogonalise, triangular_factor
+from jssm.kalman.factorise import compress, principal_axes, triangular_factor
+from jssm.kalman.univariate import eliminate
+from jssm.system.linalg import epsilon, orthogonalise
 
 
 class NullRounding(NamedTuple):
@@ -58,16 +59,17 @@ def regress(
     size = jnp.where(size > 0, size, 1)
     scaled = jnp.pad(lax.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
     triangle = triangular_factor(scaled.T)
-    directions, strength, _ = jnp.linalg.svd(triangle)
+    directions, strength = principal_axes(triangle)
     rounding = epsilon(rows, 4 / 5)
     kept = strength > rounding
     strength = jnp.where(kept, strength, 1)
     basis = jnp.where(kept[None], directions / strength[None], 0) / size[:, None]
 
     X = V @ basis
-    root = jnp.linalg.cholesky(X.T @ X + basis.T @ S @ basis + jnp.diag(~kept).astype(X.dtype))
-    spread = solve_triangular(root, basis.T, lower=True).T
-    X = solve_triangular(root, X.T, lower=True).T
+    information = X.T @ X + basis.T @ S @ basis + jnp.diag(~kept).astype(X.dtype)
+    whiten, pivots, _ = eliminate(information, jnp.ones(q, bool), size, jnp.asarray(True))
+    root = jnp.sqrt(pivots)
+    spread, X = (part @ (whiten.T / root[None]) for part in (basis, X))
     mean = jnp.zeros(q, rows.dtype)
     for _ in range(2):  # The second round removes the rounding of the first.
         mean = mean - spread @ (X.T @ (v + V @ mean) + spread.T @ (b + S @ mean))
@@ -81,7 +83,7 @@ def regress(
     # That leak also lies along the entries that are involved. Finding the null directions again,
     # with the other entries pinned to zero, removes it.
     pinned = jnp.hstack([triangle, jnp.diag(~involved).astype(triangle.dtype)])
-    directions = jnp.linalg.svd(pinned, full_matrices=False)[0]
+    directions = principal_axes(pinned)[0]
     null = jnp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
     moved = V @ null
     null = null - spread @ (X.T @ (moved - lax.stop_gradient(moved)) + spread.T @ S @ null)
@@ -94,7 +96,7 @@ def regress(
         stretch=lax.stop_gradient(stretch),
     )
 
-    logdet = 2 * jnp.log(jnp.stack([jnp.diagonal(root), strength, size, lengths])).sum()
+    logdet = 2 * jnp.log(jnp.stack([root, strength, size, lengths])).sum()
     # The limit of kappa -> infinity is the solution of least norm.
     mean, spread = (part - unit.T @ (unit @ part) for part in (mean, spread))
     # `size` adds up the terms' magnitudes, where their roundings mostly cancel: against a
@@ -125,7 +127,7 @@ def accumulate(
 
     def add(carry: tuple[Array, Array], new: Array) -> tuple[Any, Any]:
         stacked = jnp.vstack([carry[0], new])
-        turned = jnp.linalg.qr(lax.stop_gradient(stacked), mode="complete")[0].T @ stacked
+        turned = compress(stacked.T)[1].T @ stacked
         below = turned[c:] - lax.stop_gradient(turned[c:])
         carry = turned[:c], carry[1] + below.T @ below
         return carry, carry

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jssm.kalman.backward import given_estimate, scan_back
+from jssm.kalman.factorise import triangular_factor
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
@@ -21,7 +22,7 @@ from jssm.kalman.status import Status
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice
 from jssm.system.data import Data, prepare
-from jssm.system.linalg import epsilon, psd_factor, triangular_factor, variances, with_derivative
+from jssm.system.linalg import epsilon, psd_factor, variances, with_derivative
 from jssm.system.statespace import StateSpace, unchecked
 
 _SAMPLERS = ("mean_correction", "de_jong_shephard")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jssm.kalman.augmented import loadings
 from jssm.kalman.backward import Smoothed, given_estimate, run_backward, scan_back
+from jssm.kalman.factorise import triangular_factor
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
@@ -27,7 +28,6 @@ from jssm.system.linalg import (
     flush,
     gram,
     symmetric,
-    triangular_factor,
     variances,
     with_derivative,
 )

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.factorise import compress
 from jssm.kalman.step import Belief, Conditioned, Record, diffuse_gain, noise_size
 from jssm.kalman.timeline import Slice
 from jssm.kalman.univariate import condition_moments, moments
@@ -32,12 +33,6 @@ class Coordinates(NamedTuple):
 
     mean: Float[Array, "k c"]
     factor: Float[Array, "k w"]
-
-
-def compress(wide: Float[Array, "m w"]) -> tuple[Float[Array, "m m"], Float[Array, "w w"]]:
-    """A triangular U and an orthogonal `turn` with `wide @ turn = [U, 0]`."""
-    turn, upper = jnp.linalg.qr(wide.T, mode="complete")
-    return upper[: len(wide)].T, turn
 
 
 def condition(

@@ -99,6 +99,16 @@ def _tag_compiles() -> bool:
     return False
 
 
+def in_turn(function: Callable[..., Any], on_a_cpu: Any = None) -> Callable[..., Any]:
+    """`function`, which on a CPU takes a batch one member at a time. It must not be differentiated.
+
+    A batched LAPACK call blocks one of XLA's threads while it waits for the others, so as many such
+    calls at once as there are cores never return.
+    """
+    looped = jax.custom_batching.sequential_vmap(on_a_cpu or function)
+    return functools.partial(lax.platform_dependent, cpu=looped, default=function)
+
+
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A small loop as one kernel inside any program. It must not be differentiated.
 
@@ -106,10 +116,4 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     turn, which keeps them so. On other platforms it is the plain function, batched as usual.
     """
 
-    def call(*args: Any) -> Any:
-        if not (on_cpu() and _tag_compiles()):
-            return function(*args)
-        in_turn = jax.custom_batching.sequential_vmap(_tagged(function))
-        return lax.platform_dependent(*args, cpu=in_turn, default=function)
-
-    return call
+    return in_turn(function, _tagged(function) if on_cpu() and _tag_compiles() else function)

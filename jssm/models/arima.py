@@ -69,6 +69,12 @@ class ARIMA(Component):
         counts = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
         return {kind: tuple(f"{kind}{i + 1}" for i in range(k)) for kind, k in counts.items()}
 
+    @property
+    def _searches(self) -> int:
+        # Roots of the two sides that nearly cancel give the likelihood several peaks.
+        (p, _, q), (P, _, Q, _) = self.order, self.seasonal
+        return 1 + 3 * (min(p, q) + min(P, Q))
+
     def _constraints(self) -> tuple[Constraint, ...]:
         groups = [
             Stationary(names) if kind.endswith("ar") else Invertible(names)

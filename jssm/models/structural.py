@@ -11,7 +11,6 @@ from jssm.models.arrays import matrix, vector
 from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_block
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, Span, check_flags
-from jssm.models.periodic import Seasonal as Seasonal
 from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
 
 _DISTURBED = {

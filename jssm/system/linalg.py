@@ -1,5 +1,6 @@
 """Small numerical tools that the recursions share. None has a threshold that depends on units."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -114,9 +115,27 @@ def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     return over_rows(column, cov, jnp.arange(k))[1].T
 
 
-def triangular_factor(factor: Float[Array, "k w"]) -> Float[Array, "k k"]:
-    """The lower triangular factor of the same covariance; `w` is at least `k`."""
-    return jnp.linalg.qr(factor.T, mode="r").T
+def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
+    index = jnp.arange(len(b))
+    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
+
+    def clear_column(j: Array, rows: Array) -> Array:
+        i = jnp.argmax(jnp.where(index >= j, jnp.abs(rows[:, j]), -1))
+        rows, pivot = put(rows, rows[j], i), rows[i] / rows[i, j]
+        return put(rows - jnp.outer(rows[:, j], pivot), pivot, j)
+
+    return lax.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
+
+
+@jax.jit
+def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
+    """A differentiable linear solve with partial pivoting, without LAPACK (see `kalman.xla`)."""
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x[None], axis=1),
+        b,
+        solve=lambda _, rhs: _gauss_jordan(matrix, rhs),
+        transpose_solve=lambda _, rhs: _gauss_jordan(matrix.T, rhs),
+    )
 
 
 def orthogonalise(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jssm.system.checks import varies
 from jssm.system.data import working_system
-from jssm.system.linalg import epsilon, is_traced, symmetric
+from jssm.system.linalg import epsilon, is_traced, solve, symmetric
 from jssm.system.statespace import StateSpace
 
 
@@ -88,9 +88,7 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
     driven = jnp.any(jnp.where(np.outer(chosen, ~chosen), T, 0) != 0)
     T = jnp.where(block, T, 0)
     P = lyapunov(T, jnp.where(block, R @ first("state_cov") @ R.T, 0))
-    a = jnp.linalg.solve(
-        jnp.eye(m, dtype=T.dtype) - T, jnp.where(chosen, first("state_intercept"), 0)
-    )
+    a = solve(jnp.eye(m, dtype=T.dtype) - T, jnp.where(chosen, first("state_intercept"), 0))
     if not is_traced(driven) and driven:
         raise ValueError(
             "transition lets other states drive the stationary ones, so these have no "

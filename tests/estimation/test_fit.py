@@ -68,6 +68,7 @@ def test_a_seasonal_autoregression_reaches_statsmodels_maximum():
     ],
     ids=["gaps while diffuse", "every second missing", "a sum with an AR", "a season never seen"],
 )
+@pytest.mark.filterwarnings("ignore:.*unidentified")
 def test_the_reported_likelihood_is_the_oracle_s_at_the_estimates(model, y, method):
     fit = jssm.fit(model, y)
     assert (fit.converged, fit.method) == (True, method)

@@ -22,6 +22,10 @@ def read(y, exog=None, times=None, model=None):
     return read_for(model or (LEVEL if exog is None else WITH_X), y, exog, times)[1]
 
 
+def extended(inputs, *future, **options):
+    return inputs.joined(inputs.ahead(*future, **options))
+
+
 @pytest.mark.parametrize(
     "full",
     [
@@ -43,7 +47,7 @@ def test_dates_left_out_and_newest_first_give_the_full_series(full):
     gaps = [1, 7, 8, 30]
     inputs = read(pd.Series(VALUES, full[:40]).drop(full[gaps]).iloc[::-1])
     np.testing.assert_array_equal(inputs.y, np.where(np.isin(range(40), gaps), np.nan, VALUES))
-    assert inputs.extended(3).index.equals(full)
+    assert extended(inputs, 3).index.equals(full)
 
 
 def test_the_fit_of_a_rough_series_is_that_of_the_array():
@@ -89,7 +93,7 @@ def test_an_index_with_no_regular_step_is_refused(index, message):
 def test_regressors_are_aligned_by_label():
     inputs = read(Y.iloc[5:30].iloc[::-1], X.sample(frac=1, random_state=0))
     np.testing.assert_array_equal(inputs.exog, X.iloc[5:30])
-    longer = inputs.extended(4, X[["b", "a"]].assign(note="text"))
+    longer = extended(inputs, 4, X[["b", "a"]].assign(note="text"))
     np.testing.assert_array_equal(longer.exog, X.iloc[5:34])
 
 
@@ -119,7 +123,7 @@ def test_a_regressor_may_be_missing_only_where_y_is():
 )
 def test_bad_future_regressors_say_what_was_expected(exog, message):
     with pytest.raises(ValueError, match=message):
-        read(Y.iloc[:30], X).extended(3, exog)
+        read(Y.iloc[:30], X).ahead(3, exog)
 
 
 @pytest.mark.parametrize(
@@ -169,14 +173,14 @@ def test_filtering_goes_on_across_a_gap_in_continuous_time():
 
 def test_dates_in_continuous_time_count_in_days():
     dates = pd.to_datetime(["2020-01-04 12:00", "2020-01-01 00:00", "2020-01-01 00:00"])
-    inputs = read(pd.Series([3.0, 1.0, 2.0], dates), model=IN_TIME).extended(
-        1, times=["2020-02-01"]
+    inputs = extended(
+        read(pd.Series([3.0, 1.0, 2.0], dates), model=IN_TIME), 1, times=["2020-02-01"]
     )
     np.testing.assert_array_equal(inputs.times, [0, 0, 3.5, 31])
     np.testing.assert_array_equal(inputs.y, [1, 2, 3, np.nan])
     assert inputs.index[-1] == pd.Timestamp("2020-02-01")
     with pytest.raises(ValueError, match="before the end"):
-        inputs.extended(1, times=dates[:1])
+        inputs.ahead(1, times=dates[:1])
 
 
 def test_unsorted_times_with_no_labels_to_follow_them_are_refused():

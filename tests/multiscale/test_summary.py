@@ -6,7 +6,7 @@ import pytest
 
 import jssm
 from jssm import multiscale as ms
-from jssm.datasets.irregular import dome_c
+from jssm.datasets import dome_c
 from jssm.multiscale.binning import make_bins
 from tests.multiscale import dense
 
