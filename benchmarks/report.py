@@ -19,7 +19,7 @@ def describe(*packages):
     return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; {versions}"
 
 
-def median_seconds(function, *args, repeats=30):
+def median_seconds(function, *args, repeats=20):
     """The median time of a warm call, with its result waited for."""
     times = []
     for _ in range(repeats + 1):
@@ -27,6 +27,11 @@ def median_seconds(function, *args, repeats=30):
         jax.block_until_ready(function(*args))
         times.append(time.perf_counter() - began)
     return float(np.median(times[1:]))
+
+
+def best_seconds(calls, rounds=20):
+    """Each call's median in its best round. They take turns, so a slow spell falls on all alike."""
+    return np.min([[median_seconds(call) for call in calls] for _ in range(rounds)], axis=0)
 
 
 def print_table(header, rows):

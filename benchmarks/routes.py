@@ -1,6 +1,6 @@
 """Time the routes on the models of Durbin and Koopman's Table 5.1, and measure float32.
 
-Each time is the median of warm, jitted calls of `jssm.loglik` with a plan, on 144 steps in float64.
+Each time is that of warm, jitted calls of `jssm.loglik` with a plan, on 144 steps in float64.
 statsmodels' exact diffuse log-likelihood of the same model is timed in the same run.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jssm
-from benchmarks.report import describe, median_seconds, print_table
+from benchmarks.report import best_seconds, describe, print_table
 
 METHODS = ("exact", "multivariate", "square_root", "augmented", "auto")
 MODELS = {
@@ -31,13 +31,12 @@ def timings():
         model = model + jssm.Irregular()
         ssm = model.state_space(dict.fromkeys(model.param_names, 1e-3))
         peer = UnobservedComponents(y, use_exact_diffuse=True, **options)
-        reference = median_seconds(peer.loglike, np.full(peer.k_params, 1e-3), repeats=300)
-        row = [name, f"{reference * 1e6:.0f} us"]
+        calls = [functools.partial(peer.loglike, np.full(peer.k_params, 1e-3))]
         for method in METHODS:
             loglik = jax.jit(functools.partial(jssm.loglik, plan=jssm.plan(ssm, y), method=method))
-            seconds = median_seconds(loglik, *jax.device_put((ssm, y)), repeats=300)
-            row.append(f"{seconds * 1e6:.0f} us ({seconds / reference:.1f})")
-        yield row
+            calls.append(functools.partial(loglik, *jax.device_put((ssm, y))))
+        times = best_seconds(calls)
+        yield name, *(f"{seconds * 1e6:.0f} us ({seconds / times[0]:.1f})" for seconds in times)
 
 
 def single_precision():

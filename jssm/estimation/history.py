@@ -116,7 +116,13 @@ class History:
         """The history of a fit, whose log-likelihood is given."""
         if isinstance(model, Model):
             return cls(model, params, (Stretch(inputs, None), None))
-        ssm = as_state_space(called(model, params), inputs.y)[0]
+        system = called(model, params)
+        ssm, y = as_state_space(system, inputs.y)
+        if len(y) != len(inputs.y):
+            raise TypeError(
+                f"model returns a {type(system).__name__}, which has no steps in time to show or "
+                "to continue. Pass model(fit.params) to the functions of jssm.multiscale."
+            )
         history = cls(model, params, (Stretch(_with_calendar(inputs), ssm), None))
         if not same_loglik(history.end.loglik, loglik):
             raise ValueError(

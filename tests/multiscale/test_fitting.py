@@ -111,6 +111,8 @@ def test_jssm_fit_takes_a_function_that_returns_a_tree():
     z = np.array([0.0, 3.0, 5.0, 12.0])
     fit = jssm.fit(tree, z, start=0.0)
     np.testing.assert_allclose(np.exp(fit.params), (z.var(ddof=1) - 1) * 3 / 4, rtol=1e-5)
+    with pytest.raises(TypeError, match=r"jssm\.multiscale"):
+        fit.forecast(1)
 
 
 @pytest.mark.parametrize(
