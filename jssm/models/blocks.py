@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -52,7 +53,11 @@ def stationary_block(design: Any, transition: Any, selection: Any, Q: Any, q: in
     T, R = transition[q:, q:], selection[q:]
 
     def initial_cov() -> Any:
-        return block_diagonal([np.zeros((q, q)), lyapunov(T, R @ Q @ R.T)])
+        V = R @ Q @ R.T
+        if array_module(T, V) is not np:
+            return block_diagonal([np.zeros((q, q)), lyapunov(T, V)])
+        with jax.enable_x64(True), jax.core.eval_context():  # NumPy values keep their digits.
+            return block_diagonal([np.zeros((q, q)), np.asarray(lyapunov(T, V))])
 
     return Block(design, transition, selection, Q, np.eye(len(transition), q), initial_cov)
 

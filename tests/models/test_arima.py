@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
@@ -39,6 +40,12 @@ def test_any_free_numbers_put_the_roots_outside_the_unit_circle(kind, sign):
         coefficients = group.constrain(free, 1.0)
         assert np.abs(np.roots([1, *sign * coefficients])).max() < 1
         np.testing.assert_allclose(group.unconstrain(coefficients, 1.0), free, atol=1e-7)
+
+
+def test_a_system_built_in_32_bit_mode_from_python_numbers_is_not_rounded():
+    with jax.enable_x64(False):
+        ssm = jssm.ARIMA((1, 0, 0)).state_space({"arima.ar1": 0.3, "arima.var": 1.0})
+    assert ssm.initial_cov[0, 0] == pytest.approx(1 / 0.91, rel=1e-14)
 
 
 def test_a_nonstationary_coefficient_is_refused():
