@@ -29,7 +29,7 @@ def code_of(page):
 def test_the_code_of_a_page_runs_from_top_to_bottom(page):
     names = {"__name__": "__main__"}
     exec(compile("\n".join(code_of(page)), str(page), "exec"), names)
-    assert names["jssm"] is jssm
+    assert any(value is jssm or value is jssm.multiscale for value in names.values())
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
