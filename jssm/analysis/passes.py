@@ -54,7 +54,7 @@ def _padded(ssm: StateSpace, data: Data) -> tuple[StateSpace, Data]:
     return unchecked(ssm, **fields), jax.tree.map(lambda x: pad_steps(x, length, False), data)
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=32)
 def _program(task: Callable[[Forward], Answer], route: Route, shapes: tuple[Any, ...]) -> Any:
     def one_route(*leaves: Any) -> tuple[Outcome, Doubts]:
         ssm = StateSpace.tree_unflatten(None, leaves[: len(AXES)])

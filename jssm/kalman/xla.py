@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jssm.kalman.room import ROOM
 from jssm.system.linalg import is_traced
 
 # The older emitters compile these programs in about half the time, and the code is as fast.
@@ -78,6 +79,7 @@ def quickly_compiled(**jit_arguments: Any) -> Callable[[Callable[..., Any]], Cal
 
         @functools.wraps(function)
         def call(*args: Any, **static: Any) -> Any:
+            ROOM.make()
             if is_traced(args) or not on_cpu():
                 return plain(*args, **static)
             with jax.core.eval_context():  # Options are for the outermost program alone.
