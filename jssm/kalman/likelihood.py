@@ -16,8 +16,9 @@ from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer, Outcome
 from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import rank_one_first, settle_plan, solve
+from jssm.kalman.routes import settle_plan, solve
 from jssm.kalman.scoring import ScoreTask
+from jssm.kalman.shortcuts import rank_one_first
 from jssm.system.data import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked
 

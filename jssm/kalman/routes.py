@@ -2,8 +2,7 @@
 
 A task is a function of a finished forward pass. `solve` runs it on the route asked for. With
 `method="auto"` that is the exact filter. Where that has lost digits the augmented route runs too,
-and the result that has lost less is kept. For the likelihood and its gradient `rank_one_first` puts
-a cheaper attempt in front, where the system allows it.
+and the result that has lost less is kept. `shortcuts` puts cheaper attempts in front of it.
 """
 
 import functools
@@ -17,7 +16,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Int
 
 from jssm.kalman.branching import branch, jvp_of_moved
-from jssm.kalman.differencing import rank_one_loglik, suits
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.health import Answer, Doubts, Outcome, judge
 from jssm.kalman.planning import Plan, check_plan, surely_identified, try_plan, unplanned
@@ -86,28 +84,6 @@ def _attempt(
             if route != Route.AUGMENTED:
                 checks["fits_rank"] = jnp.all(forward.terms.rank == pattern[1])
         return judge(forward, task(forward), **checks)
-
-
-def rank_one_first(
-    general: Callable[[StateSpace, Data], tuple[Array, dict[str, Array]]],
-    wanted: tuple[str, ...],
-    ssm: StateSpace,
-    data: Data,
-    plan: Plan | None,
-    method: str,
-) -> tuple[Array, dict[str, Array]]:
-    """The log-likelihood and the wanted gradients: from the rank-one route, or else `general`."""
-    form = plan._differencing if plan is not None and method == "auto" else None
-    if form is None or not suits(ssm) or any(name in GEOMETRY for name in wanted):
-        return general(ssm, data)
-
-    @jax.custom_jvp
-    def chosen(ssm: StateSpace, data: Data) -> tuple[Array, dict[str, Array]]:
-        loglik, gradients, holds = rank_one_loglik(form, ssm, data, wanted=wanted)
-        return branch(~holds, lambda: general(ssm, data), lambda: (loglik, gradients))
-
-    chosen.defjvp(functools.partial(jvp_of_moved, general), symbolic_zeros=True)
-    return chosen(ssm, data)
 
 
 def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outcome:
