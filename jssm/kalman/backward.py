@@ -20,6 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jssm.kalman.forward import Forward, join
+from jssm.kalman.parallel_linear import adjoints_at_once
+from jssm.kalman.status import Route
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice, scan_run
 from jssm.system.linalg import symmetric
@@ -107,4 +109,6 @@ def run_backward(forward: Forward, emit: Callable[[Smoothed], Any]) -> tuple[Adj
         smoothed = backward_step(later, now, record)
         return smoothed.here, emit(smoothed)
 
+    if forward.route == Route.PARALLEL:
+        return adjoints_at_once(step, end, forward.timeline, *given_estimate(forward))
     return scan_back(step, end, forward, given_estimate(forward))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jssm.kalman.augmented import loadings
 from jssm.kalman.forward import CONDITIONS, Forward, Totals, join
 from jssm.kalman.health import Answer
+from jssm.kalman.parallel_linear import accumulate_at_once, loadings_at_once
 from jssm.kalman.planning import Plan
 from jssm.kalman.regression import Regression, accumulate, regress, unidentified_part
 from jssm.kalman.results import FilterResult, mark_unidentified
@@ -62,7 +63,8 @@ def _moments(rows: Float[Array, "k m"], belief: Belief, start: Start) -> tuple[A
 def _running_regressions(forward: Forward) -> Regression:
     """The estimate of delta before the first step and after each one."""
     first = ((1, 0), (0, 0), (0, 0))
-    triangles, remainders = (jnp.pad(x, first) for x in accumulate(forward.terms.whitened))
+    running = accumulate_at_once if forward.route == Route.PARALLEL else accumulate
+    triangles, remainders = (jnp.pad(x, first) for x in running(forward.terms.whitened))
     size = jnp.sqrt(jnp.cumsum(jnp.pad(forward.terms.size[..., 1:] ** 2, first).sum(1), axis=0))
     return jax.vmap(regress)(triangles, size, remainders)
 
@@ -84,7 +86,8 @@ def filter_task(forward: Forward) -> Answer:
     starts: Start = None
     updated: Start = None
     if forward.regression is not None:
-        fits, loading = _running_regressions(forward), loadings(forward.timeline, A)
+        load = loadings_at_once if forward.route == Route.PARALLEL else loadings
+        fits, loading = _running_regressions(forward), load(forward.timeline, A)
         starts, updated = (fits, loading), (jax.tree.map(lambda x: x[1:], fits), loading[:-1])
         rank = jnp.diff(lax.cummin(fits.rank, reverse=True))
         steps = Totals(

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jssm.kalman import multivariate, square_root, univariate
 from jssm.kalman.augmented import companion_sd
 from jssm.kalman.factorise import compress
+from jssm.kalman.parallel import filter_at_once
 from jssm.kalman.regression import Regression, regress
-from jssm.kalman.status import Route
+from jssm.kalman.status import AUGMENTING, Route
 from jssm.kalman.step import Belief, Condition, Record, Terms, filter_step
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
 from jssm.system.data import Data
@@ -25,6 +26,7 @@ CONDITIONS: dict[Route, Condition] = {
     Route.MULTIVARIATE: multivariate.condition,
     Route.SQUARE_ROOT: square_root.condition,
     Route.AUGMENTED: square_root.condition,
+    Route.PARALLEL: univariate.condition,
 }
 
 
@@ -72,15 +74,14 @@ def join(stacks: list[Any]) -> Any:
 def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Array | None]:
     a, P, A = ssm.initial_mean[:, None], symmetric(ssm.initial_cov), ssm.diffuse
     U = turn = None
+    given, companion = P, A[:, :0]
+    if route in AUGMENTING:
+        companion = A * companion_sd(timeline, A)[None]
+        a, P = jnp.hstack([a, A]), P + gram(companion)
     if route in (Route.SQUARE_ROOT, Route.AUGMENTED):
-        wide = psd_factor(lax.stop_gradient(P))
-        if route == Route.AUGMENTED:
-            companion = A * companion_sd(timeline, A)[None]
-            a, P = jnp.hstack([a, A]), P + gram(companion)
-            wide = jnp.hstack([wide, lax.stop_gradient(companion)])
-        U, turn = compress(wide)
+        U, turn = compress(jnp.hstack([psd_factor(lax.stop_gradient(given)), companion]))
         P = with_derivative(gram(U), P)
-    B = A if A.shape[1] and route != Route.AUGMENTED else None
+    B = A if A.shape[1] and route not in AUGMENTING else None
     return Belief(a, P, U, B, jnp.abs(lax.stop_gradient(variances(P))), jnp.zeros_like(a)), turn
 
 
@@ -92,14 +93,17 @@ def run_forward(ssm: StateSpace, data: Data, route: Route, runs: tuple[Run, ...]
     """Filter the data. Python picks each run's step, so an ordinary run has no diffuse work."""
     timeline = make_timeline(ssm, data)
     belief, turn = _start(ssm, timeline, route)
-    if route == Route.AUGMENTED:
+    if route in AUGMENTING:
         runs = (Run(0, runs[-1].stop, False, False, any(run.gaps for run in runs)),)
     records, stacks, cut_short = [], [], jnp.zeros((), bool)
     for run in runs:
         if belief.B is not None and not run.carries:
             cut_short, belief = jnp.any(belief.B != 0), belief._replace(B=None)
-        step = functools.partial(_step, route=route, run=run)
-        belief, (record, terms) = scan_run(step, belief, timeline, run)
+        if route == Route.PARALLEL:
+            belief, (record, terms) = filter_at_once(timeline, belief)
+        else:
+            step = functools.partial(_step, route=route, run=run)
+            belief, (record, terms) = scan_run(step, belief, timeline, run)
         records.append(record)
         stacks.append(terms)
 
@@ -111,7 +115,7 @@ def run_forward(ssm: StateSpace, data: Data, route: Route, runs: tuple[Run, ...]
         terms.rank.sum(dtype=jnp.int32),
     )
     fit = None
-    if route == Route.AUGMENTED and ssm.diffuse.shape[1]:
+    if route in AUGMENTING and ssm.diffuse.shape[1]:
         size = jnp.sqrt(jnp.sum(terms.size[..., 1:] ** 2, axis=(0, 1)))
         fit = regress(terms.whitened.reshape(-1, belief.a.shape[1]), size)
         totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.scalars, fit.rank)

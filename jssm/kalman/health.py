@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.forward import Forward
-from jssm.kalman.status import Status
+from jssm.kalman.status import Route, Status
 from jssm.system.linalg import epsilon
 
 # A loss is the factor by which rounding has grown, and its limits are powers of 1 / epsilon. In
@@ -49,6 +49,12 @@ class Doubts(NamedTuple):
         return self.inaccurate & (other.loss <= self.loss)
 
 
+def _all_nan(value: Any) -> Bool[Array, ""]:
+    """Whether a value has entries, and each of its arrays begins with NaN."""
+    firsts = [jnp.isnan(x.ravel()[0]) for x in jax.tree.leaves(value) if x.size]
+    return jnp.stack(firsts).all() if firsts else jnp.zeros((), bool)
+
+
 def judge(
     forward: Forward,
     answer: Answer,
@@ -69,6 +75,8 @@ def judge(
         loss = jnp.maximum(loss, forward.regression.loss)
     filtered = jnp.isfinite(totals.loglik) & (loss < epsilon(y, _REFUSAL))
     trusted = filtered & (answer.typical_loss < epsilon(y, _REFUSAL)) & (totals.rank >= identified)
+    if forward.route == Route.PARALLEL:
+        trusted = trusted & ~_all_nan(answer.value)  # how its backward pass reports a failure
     fits_rank = fits_rank & ~terms.overlooked.any() & ~forward.cut_short
     # A rank that rounding could have changed is no evidence against the plan.
     mismatch = jnp.logical_not(fits_gaps) | (~fits_rank & (rank_loss < epsilon(y, _DOUBT)))

@@ -19,13 +19,13 @@ from jssm.kalman.branching import branch, jvp_of_moved
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.health import Answer, Doubts, Outcome, judge
 from jssm.kalman.planning import Plan, check_plan, surely_identified, try_plan, unplanned
-from jssm.kalman.status import Route, Status
+from jssm.kalman.status import AUGMENTING, Route, Status
 from jssm.kalman.timeline import Run
 from jssm.kalman.xla import quickly_compiled
 from jssm.system.checks import check_values, is_valid
 from jssm.system.data import Data
 from jssm.system.linalg import is_traced
-from jssm.system.statespace import StateSpace
+from jssm.system.statespace import StateSpace, unchecked
 
 METHODS = {
     "auto": Route.EXACT,
@@ -34,6 +34,7 @@ METHODS = {
     "multivariate": Route.MULTIVARIATE,
     "square_root": Route.SQUARE_ROOT,
     "augmented": Route.AUGMENTED,
+    "parallel": Route.PARALLEL,
 }
 GEOMETRY = ("design", "transition", "diffuse")
 
@@ -50,7 +51,7 @@ def settle_plan(ssm: StateSpace, data: Data, plan: Plan | None, method: Any) -> 
     if plan is not None:
         check_plan(plan, ssm, data)
         return plan
-    return None if METHODS[method] == Route.AUGMENTED else try_plan(ssm, data)
+    return None if METHODS[method] in AUGMENTING else try_plan(ssm, data)
 
 
 def attempt(
@@ -78,10 +79,13 @@ def _attempt(
         fixed = lax.stop_gradient(ssm)
         checks: dict[str, Any] = {"valid": is_valid(vars(fixed))}
         if forward.regression is not None:
-            checks["identified"] = surely_identified(fixed, data.observed)
+            # This count goes step by step, so it is skipped where the pass found every direction.
+            short = forward.totals.rank < fixed.diffuse.shape[1]
+            doubted = unchecked(fixed, diffuse=jnp.where(short, fixed.diffuse, 0))
+            checks["identified"] = surely_identified(doubted, data.observed)
         if pattern is not None:
             checks["fits_gaps"] = jnp.all(data.observed == pattern[0])
-            if route != Route.AUGMENTED:
+            if route not in AUGMENTING:
                 checks["fits_rank"] = jnp.all(forward.terms.rank == pattern[1])
         return judge(forward, task(forward), **checks)
 
@@ -111,7 +115,7 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
         # Results are smooth across that change, but a recursion with a fixed pattern is not, and
         # misses a term of the derivative. The augmented route has no pattern.
         moves = any(not isinstance(getattr(tangents[0], name), SymbolicZero) for name in GEOMETRY)
-        moves = moves and (plan is None or plan._interleaved) and route != Route.AUGMENTED
+        moves = moves and (plan is None or plan._interleaved) and route not in AUGMENTING
         if method != "auto" and not moves:
             return jvp_of_moved(lambda *inputs: on(route, *inputs)[0], primals, tangents)
         doubts = on(route, *lax.stop_gradient(primals))[1]

@@ -13,11 +13,13 @@ from jssm.kalman.backward import Smoothed, given_estimate, run_backward, scan_ba
 from jssm.kalman.factorise import triangular_factor
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
+from jssm.kalman.parallel_linear import loadings_at_once
 from jssm.kalman.planning import Plan
 from jssm.kalman.regression import unidentified_part
 from jssm.kalman.results import SmoothResult, mark_unidentified
 from jssm.kalman.routes import solve
 from jssm.kalman.square_root import Coordinates, coordinates_step
+from jssm.kalman.status import Route
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice, map_steps
 from jssm.system.checks import joint_noise_cov
@@ -115,7 +117,12 @@ def unidentified(forward: Forward) -> tuple[Float[Array, "n m q"], Float[Array, 
         def of_step(now: Slice, loading: Array) -> tuple[Array, Array]:
             return unidentified_part(eye, loading, fit), unidentified_part(now.Z, loading, fit)
 
-        return map_steps(of_step, forward.timeline, loadings(forward.timeline, A)[:-1])
+        load = loadings_at_once if forward.route == Route.PARALLEL else loadings
+        return map_steps(of_step, forward.timeline, load(forward.timeline, A)[:-1])
+
+    if not A.shape[1]:
+        n, p = forward.timeline.y.shape
+        return jnp.zeros((n, *A.shape), A.dtype), jnp.zeros((n, p, 0), A.dtype)
 
     def step(unseen: Array, now: Slice, record: Record) -> tuple[Array, tuple[Array, Array]]:
         if record.revealed is not None:

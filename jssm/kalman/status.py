@@ -54,3 +54,8 @@ class Route(enum.IntEnum):
     SQUARE_ROOT = 2
     AUGMENTED = 3
     COLLAPSED = 4
+    PARALLEL = 5
+
+
+# These carry `[a | A]` to the end, and so have no use for a rank pattern.
+AUGMENTING = (Route.AUGMENTED, Route.PARALLEL)
