@@ -3,7 +3,10 @@
 The names in `__all__` are the public interface. Everything else may change.
 """
 
-from jssm import datasets, multiscale
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jssm import datasets
 from jssm.analysis.forecast import Forecast
 from jssm.coloured.inference import ColouredSmoothResult, filter, loglik, plan, score, smooth
 from jssm.coloured.system import Coloured
@@ -32,6 +35,9 @@ from jssm.models.structural import Irregular, Level, Spline, Trend
 from jssm.models.vector import VARMA, DynamicFactor
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import stationary_start
+
+if TYPE_CHECKING:
+    from jssm import multiscale
 
 __all__ = [
     "ARIMA",
@@ -87,3 +93,14 @@ __all__ = [
     "smooth",
     "stationary_start",
 ]
+
+
+if not TYPE_CHECKING:  # Type checkers would take this to allow any name.
+
+    def __getattr__(name: str) -> Any:
+        if name == "multiscale":  # Loaded on first use, to keep `import jssm` short.
+            return importlib.import_module("jssm.multiscale")
+        raise AttributeError(f"module 'jssm' has no attribute {name!r}", name=name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

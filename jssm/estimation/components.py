@@ -2,20 +2,19 @@
 
 import collections
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jssm.estimation import rank_one_engine
-from jssm.estimation.batches import Job
+from jssm.estimation.batches import Job, Workers
 from jssm.estimation.engines import Case, Engine
 from jssm.estimation.filter_engine import FilterEngine, padded_case
 from jssm.estimation.inputs import Inputs
 from jssm.estimation.parameters import candidates, constrain, separable
 from jssm.estimation.rank_one_engine import Layout, RankOneEngine
-from jssm.estimation.search import Estimate, Settings, search, too_short, unknown
-from jssm.estimation.status import FitStatus
+from jssm.estimation.search import Estimate, Settings, invalid, search, too_short, unknown
 from jssm.kalman.routes import METHODS
 from jssm.kalman.smoothing import smooth
 from jssm.kalman.status import Route
@@ -23,6 +22,7 @@ from jssm.models.limits import check_size
 from jssm.models.model import Known, Model
 
 Way = Layout | Route
+Member = TypeVar("Member")
 _ROUNDING = 16 * np.finfo(float).eps
 
 
@@ -90,17 +90,25 @@ def case_of(model: Model, inputs: Inputs) -> Case:
     return Case(centred, known, facts.gauge, size or 1, _ROUNDING * largest, facts.diffuse, scalars)
 
 
-def chunks(ways: dict[int, Way]) -> list[tuple[Way, list[int]]]:
-    """The series in chunks that share a program. Those on the general routes go singly."""
+def chunks(
+    model: Model, series: Iterable[tuple[Way, Member]], count: int, workers: Workers
+) -> Iterator[tuple[Way, list[Member]]]:
+    """So many series in chunks that share a program, each chunk as soon as it is full.
+
+    Those on the general routes go singly.
+    """
+
+    @functools.cache
+    def size(way: Way) -> int:
+        most = 1 if isinstance(way, Route) else rank_one_engine.chunk_size(model, way, workers.wide)
+        return min(most, workers.share(count))
+
     groups = collections.defaultdict(list)
-    for i, way in ways.items():
-        groups[way].append(i)
-    return [
-        (way, members[first : first + step])
-        for way, members in groups.items()
-        for step in [1 if isinstance(way, Route) else rank_one_engine.CHUNK]
-        for first in range(0, len(members), step)
-    ]
+    for way, member in series:
+        groups[way].append(member)
+        if len(groups[way]) == size(way):
+            yield way, groups.pop(way)
+    yield from groups.items()
 
 
 def first_way(model: Model, case: Case, method: str) -> Way:
@@ -113,17 +121,27 @@ def engine_for(model: Model, cases: Sequence[Case], way: Way, settings: Settings
     """The engine that takes these series that way."""
     if isinstance(way, Route):
         return FilterEngine(model, cases, way, settings.optimiser)
-    return RankOneEngine(model, cases, way, settings.optimiser)
+    return RankOneEngine(model, cases, way, settings.optimiser, settings.workers.wide)
 
 
-def jobs(model: Model, cases: dict[int, Case], settings: Settings) -> list[Job]:
-    """The work of fitting each series by itself."""
-    model = separable(model, settings.fixed)
-    ways = {i: first_way(model, case, settings.method) for i, case in cases.items()}
-    return [
-        Job(chunk, functools.partial(_fit_chunk, model, [cases[i] for i in chunk], way, settings))
-        for way, chunk in chunks(ways)
-    ]
+def jobs(model: Model, series: dict[int, Inputs], settings: Settings) -> Iterator[Job]:
+    """The work of fitting each series by itself. A job's copies of the data are made on demand."""
+    opened, refused = separable(model, settings.fixed), {}
+
+    def routed() -> Iterator[tuple[Way, tuple[int, Case]]]:
+        for i, inputs in series.items():
+            try:
+                case = case_of(model, inputs)
+            except (TypeError, ValueError) as error:
+                refused[i] = invalid(unknown(model), error)
+            else:
+                yield first_way(opened, case, settings.method), (i, case)
+
+    for way, chunk in chunks(opened, routed(), len(series), settings.workers):
+        positions, cases = map(list, zip(*chunk, strict=True))
+        yield Job(positions, functools.partial(_fit_chunk, opened, cases, way, settings))
+    if refused:
+        yield Job(list(refused), lambda: list(refused.values()))
 
 
 def _fit_chunk(model: Model, cases: list[Case], first: Way, settings: Settings) -> list[Estimate]:
@@ -140,8 +158,7 @@ def _fit_chunk(model: Model, cases: list[Case], first: Way, settings: Settings) 
                 try:
                     check_size(model._state_count, len(cases[i].y))
                 except ValueError as error:
-                    status = FitStatus.INVALID_DATA
-                    done[i] = Estimate(unknown(model), np.nan, status, detail=str(error))
+                    done[i] = invalid(unknown(model), error)
         left = [i for i in range(len(cases)) if i not in done]
         if not left:
             break

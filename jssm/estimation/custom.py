@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.analysis.passes import pad_steps, round_length
 from jssm.estimation.batches import Job
 from jssm.estimation.components import routes_for
-from jssm.estimation.filter_objective import FilterObjective, Frame, padded
-from jssm.estimation.search import Estimate, Settings, ending, too_short
+from jssm.estimation.filter_objective import FilterObjective, Frame
+from jssm.estimation.search import Estimate, Settings, ending, invalid, too_short
 from jssm.estimation.status import FitStatus
 from jssm.system.checks import AXES, varies
 from jssm.system.data import prepare
@@ -105,9 +106,9 @@ def _fit_one(
             return [too_short(nothing, y, ssm.diffuse.shape[1])]
         prepare(ssm, values)
     except ValueError as error:
-        return [Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(error))]
+        return [invalid(nothing, error)]
     if _time_invariant(system):
-        y = padded(y)
+        y = pad_steps(y, round_length(len(y)), np.nan)
 
     routes = routes_for(settings.method)
     for route in routes:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -65,16 +66,8 @@ class Engine(Protocol):
         """Maximise for the chosen series, over the free numbers for which `moves` is true."""
 
 
-def buffer_length(n: int, ratio: float, smallest: int) -> int:
-    """The first term of a geometric series that holds n, so that lengths share programs."""
-    length = smallest
-    while length < n:
-        length = int(length * ratio)
-    return length
-
-
 def compiled_once(make: Function) -> Function:
-    """Cache a function that compiles, so that threads asking for one program wait for the first."""
+    """Cache a function that compiles for the default device. Threads wait for the first to ask."""
 
     @functools.lru_cache(maxsize=64)
     def slot(*_: Any) -> tuple[threading.Lock, list[Any]]:
@@ -85,7 +78,7 @@ def compiled_once(make: Function) -> Function:
     @functools.wraps(make)
     def cached(*key: Any) -> Any:
         with finding:
-            lock, made = slot(*key)
+            lock, made = slot(jax.default_device.value, *key)
         with lock:
             if not made:
                 made.append(make(*key))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jssm.analysis.passes import pad_steps, round_length
 from jssm.estimation.engines import Case, Climbed, Origin, Screened
-from jssm.estimation.filter_objective import FilterObjective, Frame, padded
+from jssm.estimation.filter_objective import FilterObjective, Frame
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.parameters import constrain
 from jssm.kalman.status import Route
@@ -29,10 +30,9 @@ class _Build:
 
 def padded_case(case: Case) -> Case:
     """The series with gaps appended, so that similar lengths share a program."""
-    y = padded(case.y)
-    extra = (0, len(y) - len(case.y))
-    known = (x if x is None else np.pad(x, [extra] + [(0, 0)] * (x.ndim - 1)) for x in case.known)
-    return case._replace(y=y, known=tuple(known))
+    length = round_length(len(case.y))
+    known = (x if x is None else pad_steps(x, length, 0.0) for x in case.known)
+    return case._replace(y=pad_steps(case.y, length, np.nan), known=tuple(known))
 
 
 class FilterEngine:

@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from jssm.estimation.engines import buffer_length, compiled_once
+from jssm.estimation.batches import stop_if_abandoned
+from jssm.estimation.engines import compiled_once
 from jssm.estimation.optimise import Optimiser, Search
 from jssm.kalman.forward import Forward, Totals
 from jssm.kalman.health import Answer
@@ -44,12 +45,6 @@ class Frame(NamedTuple):
     def objective(self, at: Evaluation) -> tuple[Array, Array]:
         """The value and the gradient for x."""
         return -at.loglik / self.scalars - self.offset, -at.grad * self.unit / self.scalars
-
-
-def padded(y: np.ndarray) -> np.ndarray:
-    """y with gaps appended, which change no likelihood, so that similar lengths share a program."""
-    extra = buffer_length(len(y), 1.5, smallest=64) - len(y)
-    return np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)])
 
 
 def _score_and_totals(forward: Forward) -> Answer:
@@ -104,6 +99,7 @@ class FilterObjective:
 
     def evaluate(self, free: np.ndarray) -> Evaluation:
         """The likelihood at a point, as NumPy values."""
+        stop_if_abandoned()
         inputs = jax.tree.map(np.asarray, (free, self.extra, self.y))
         leaves, tree = jax.tree.flatten(inputs)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

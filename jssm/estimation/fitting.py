@@ -1,27 +1,32 @@
 """`jssm.fit` and `jssm.fit_many`."""
 
 import collections
+import hashlib
+import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
-import optax
 
 from jssm.estimation import components, custom
-from jssm.estimation.batches import Job, float64, run_jobs
-from jssm.estimation.engines import Case
+from jssm.estimation.batches import Job, Workers
 from jssm.estimation.inputs import Inputs, read_inputs
+from jssm.estimation.meshes import from_every_process
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.panels import members, one_each
 from jssm.estimation.results import Fit, Fits
-from jssm.estimation.search import Estimate, Settings, unknown
+from jssm.estimation.search import Estimate, Settings, invalid, unknown
 from jssm.estimation.sharing import fit_together, read_shared
 from jssm.estimation.status import ConvergenceWarning, FitStatus
 from jssm.estimation.systems import read_for
 from jssm.kalman.routes import METHODS
 from jssm.models.limits import check_size
 from jssm.models.model import Model
+
+if TYPE_CHECKING:
+    import optax
 
 ModelLike = Model | Callable[[Any], Any]
 
@@ -31,7 +36,6 @@ class _Read(NamedTuple):
 
     model: Any
     inputs: Inputs
-    case: Case | None
 
 
 def _reader(model: ModelLike, start: Any) -> Callable[[Any, Any, Any], _Read]:
@@ -39,12 +43,7 @@ def _reader(model: ModelLike, start: Any) -> Callable[[Any, Any, Any], _Read]:
     if isinstance(model, Model):
         if not model._needs_columns:
             check_size(model._state_count)
-
-        def for_components(y: Any, exog: Any, times: Any) -> _Read:
-            bound, inputs = read_for(model, y, exog, times)
-            return _Read(bound, inputs, components.case_of(bound, inputs))
-
-        return for_components
+        return lambda y, exog, times: _Read(*read_for(model, y, exog, times))
     if not callable(model) or isinstance(model, type):
         raise TypeError(
             "model must be a sum of components, such as jssm.Level() + jssm.Irregular(), or a "
@@ -56,13 +55,19 @@ def _reader(model: ModelLike, start: Any) -> Callable[[Any, Any, Any], _Read]:
     def for_function(y: Any, exog: Any, times: Any) -> _Read:
         if exog is not None or times is not None:
             raise TypeError("exog and times are for components. Let the function hold its own.")
-        return _Read(model, read_inputs(y, clock=clock), None)
+        return _Read(model, read_inputs(y, clock=clock))
 
     return for_function
 
 
 def _settings(
-    model: ModelLike, start: Any, fixed: Any, optimizer: Any, max_steps: Any, method: Any
+    model: ModelLike,
+    start: Any,
+    fixed: Any,
+    optimizer: Any,
+    max_steps: Any,
+    method: Any,
+    mesh: Any = None,
 ) -> Settings:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; found {method!r}.")
@@ -76,16 +81,19 @@ def _settings(
     else:
         k = len(custom.flatten_start(start))
     optimiser, held = Optimiser(optimizer), {n: float(v) for n, v in (fixed or {}).items()}
-    return Settings(optimiser, optimiser.step_limit(max_steps, k), start, method, held)
+    limit = optimiser.step_limit(max_steps, k)
+    return Settings(optimiser, limit, start, method, held, Workers.of(mesh))
 
 
-def _jobs(series: dict[int, _Read], settings: Settings) -> list[Job]:
-    groups: dict[Model, dict[int, Case]] = collections.defaultdict(dict)
-    for i, (model, _, case) in series.items():
-        if case is None:
-            return custom.jobs(model, {i: read.inputs.y for i, read in series.items()}, settings)
-        groups[model][i] = case
-    return [job for model in groups for job in components.jobs(model, groups[model], settings)]
+def _jobs(series: dict[int, _Read], settings: Settings) -> Iterator[Job]:
+    groups: dict[Model, dict[int, Inputs]] = collections.defaultdict(dict)
+    for i, (model, inputs) in series.items():
+        if not isinstance(model, Model):
+            yield from custom.jobs(model, {i: one.inputs.y for i, one in series.items()}, settings)
+            return
+        groups[model][i] = inputs
+    for model, group in groups.items():
+        yield from components.jobs(model, group, settings)
 
 
 def fit(
@@ -96,7 +104,7 @@ def fit(
     times: Any = None,
     fixed: Mapping[str, float] | None = None,
     start: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     method: str = "auto",
 ) -> Fit:
@@ -131,10 +139,10 @@ def fit(
         >>> round(nile.loglik, 5), round(nile.params["level.var"])
         (-633.46456, 1469)
     """
-    with float64():
+    with jax.enable_x64(True):
         read = _reader(model, start)(y, exog, times)
         settings = _settings(read.model, start, fixed, optimizer, max_steps, method)
-        (estimate,) = _jobs({0: read}, settings)[0].run()
+        (estimate,) = next(_jobs({0: read}, settings)).run()
     result = Fit._of(read.model, read.inputs, estimate, tuple(settings.fixed))
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
         raise ValueError(result.message)
@@ -154,9 +162,10 @@ def fit_many(
     fixed: Mapping[str, float] | None = None,
     shared: Iterable[str] | None = None,
     start: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     method: str = "auto",
+    mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> Fits:
     """Fit one model to many series, each with its own parameters, on every core.
@@ -178,6 +187,9 @@ def fit_many(
         optimizer: As for `jssm.fit`.
         max_steps: As for `jssm.fit`.
         method: As for `jssm.fit`.
+        mesh: Devices over which to spread the series. By default the default device takes all. If
+            they belong to several processes, each must make the same call with all the series,
+            and each gets all the fits.
         progress: Whether to show a progress bar. By default it shows on a terminal.
 
     Warns:
@@ -194,25 +206,27 @@ def fit_many(
         one_each(exog, "exog", labels, len(items)),
         one_each(times, "times", labels, len(items)),
     )
-    with float64():
+    with jax.enable_x64(True):
         readable, errors = _read_all(_reader(model, start), zip(items, *extras, strict=True))
         like = next(iter(readable.values())).model if readable else model
         if errors and not readable and isinstance(like, Model) and like._needs_columns:
             raise errors[0]  # Not even the names of the parameters are known.
-        settings = _settings(like, start, fixed, optimizer, max_steps, method)
+        settings = _settings(like, start, fixed, optimizer, max_steps, method, mesh)
         nothing = unknown(like) if isinstance(like, Model) else custom.unknown_like(start)
         common = read_shared(like, shared, settings)
         if common and any(read.model != like for read in readable.values()):
             raise ValueError("With shared, every series needs the same columns in the same order.")
-        estimates, together = run_jobs(_jobs(readable, settings), progress), {}
+        _check_same_call(like, readable, settings, common)
+        done = settings.workers.run(_jobs(readable, settings), len(readable), progress)
+        estimates = {i: one for job in done for i, one in zip(*job, strict=True)}
+        together: dict[int, Estimate] = {}
         if common and isinstance(like, Model):
-            cases = {i: read.case for i, read in readable.items() if read.case is not None}
-            together = fit_together(like, cases, estimates, common, settings)
+            inputs = {i: read.inputs for i, read in readable.items()}
+            together = fit_together(like, inputs, estimates, common, settings)
     held, made = tuple(settings.fixed), []
     for i in range(len(items)):
         if i in errors:
-            failed = Estimate(nothing, np.nan, FitStatus.INVALID_DATA, detail=str(errors[i]))
-            made.append(Fit._of(like, None, failed))
+            made.append(Fit._of(like, None, invalid(nothing, errors[i])))
         else:
             estimate, pooled = (together[i], common) if i in together else (estimates[i], ())
             made.append(Fit._of(readable[i].model, readable[i].inputs, estimate, held, pooled))
@@ -232,15 +246,37 @@ def _read_all(
         except (TypeError, ValueError) as error:
             errors[i] = error
     # Columns can name parameters, and the fits must fill one table.
-    names = {i: frozenset(one.model.param_names) for i, one in readable.items() if one.case}
-    for usual, _ in collections.Counter(names.values()).most_common(1):
-        for i in [i for i in names if names[i] != usual]:
+    names = {
+        i: one.model.param_names for i, one in readable.items() if isinstance(one.model, Model)
+    }
+    for usual, _ in collections.Counter(map(frozenset, names.values())).most_common(1):
+        for i in [i for i in names if set(names[i]) != usual]:
             del readable[i]
             errors[i] = ValueError(
                 f"Its columns give this series the parameters {sorted(names[i])}, but the others "
                 f"have {sorted(usual)}. Give all the same columns."
             )
     return readable, errors
+
+
+def _check_same_call(
+    model: ModelLike, series: dict[int, _Read], settings: Settings, shared: tuple[str, ...]
+) -> None:
+    """Processes take each other's results, which would be wrong for other data or settings."""
+    mesh = settings.workers.mesh
+    if mesh is None or not mesh.is_multi_process:
+        return
+    start = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(settings.start)]
+    call = model, shared, start, settings.fixed, settings.limit, settings.method, list(series)
+    digest = hashlib.sha256(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
+    for _, inputs in series.values():
+        for array in (inputs.y, inputs.exog, inputs.times):
+            digest.update(b"" if array is None else repr(array.shape).encode() + array.tobytes())
+    if len(set(from_every_process(mesh, digest.digest))) > 1:
+        raise ValueError(
+            "The processes of mesh called fit_many with different series or arguments. Give each "
+            "the whole batch, in the same order; fit_many divides the work."
+        )
 
 
 def _warn_of(fits: list[Fit], labels: Sequence[Any]) -> None:

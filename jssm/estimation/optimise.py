@@ -5,16 +5,18 @@ The objective is minus the log-likelihood per observation, in coordinates of ord
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jssm.estimation.quasi_newton import quasi_newton
+from jssm.estimation import quasi_newton
+
+if TYPE_CHECKING:
+    import optax
 
 ValueAndGrad = Callable[..., tuple[Float[Array, ""], Float[Array, " k"]]]
 
@@ -42,12 +44,16 @@ class Search(NamedTuple):
     mark: Float[Array, ""]  # the value after the last gain that mattered
     marked: Int[Array, ""]  # and its step
 
+    def goes_on(self, max_steps: Any) -> Bool[Array, ""]:
+        """Whether the trial point is still to be evaluated."""
+        return ~self.stopped & (self.steps < max_steps)
+
 
 @dataclasses.dataclass(frozen=True)
 class Optimiser:
     """An optax optimiser with its stopping rule. `None` is the default quasi-Newton method."""
 
-    transformation: optax.GradientTransformation | None = None
+    transformation: "optax.GradientTransformation | None" = None
 
     def __post_init__(self) -> None:
         given = self.transformation
@@ -68,8 +74,12 @@ class Optimiser:
             raise ValueError(f"max_steps must be a whole number from 1; found {max_steps!r}.")
         return int(max_steps)
 
-    def _optax(self) -> optax.GradientTransformationExtraArgs:
-        return optax.with_extra_args_support(self.transformation or quasi_newton())
+    def _optax(self) -> Any:
+        if self.transformation is None:
+            return quasi_newton
+        import optax  # It is slow to load, and the default does not need it.
+
+        return optax.with_extra_args_support(self.transformation)
 
     def begin(self, x: Float[Array, " k"]) -> Search:
         """A search that is about to evaluate x."""
@@ -109,26 +119,29 @@ class Optimiser:
                 jnp.where(better, new, old)
                 for new, old in zip((search.trial, value, grad), search[2:5], strict=True)
             )
-        trial = optax.apply_updates(search.trial, updates)
-        stopped = converged | stuck
+        trial, stopped = search.trial + updates, converged | stuck
         return Search(trial, state, x, value, grad, steps, converged, stopped, mark, marked)
 
     def minimise(self, value_and_grad: ValueAndGrad, x: Array, max_steps: Any) -> Search:
         """The whole search as one traced loop."""
         search = lax.while_loop(
-            lambda search: ~search.stopped & (search.steps < max_steps),
+            lambda search: search.goes_on(max_steps),
             lambda search: self.advance(search, *value_and_grad(search.trial), value_and_grad),
             self.begin(x),
         )
         return search._replace(state=None)
 
     def minimise_from_python(
-        self, value_and_grad: jax.tree_util.Partial, evaluate: ValueAndGrad, x: Any, max_steps: int
+        self,
+        value_and_grad: jax.tree_util.Partial | None,
+        evaluate: ValueAndGrad,
+        x: Any,
+        max_steps: int,
     ) -> Search:
         """The same search as a Python loop, for an objective that is costly to compile and to run.
 
         `evaluate` is the compiled objective. `value_and_grad` is the same as a traceable pytree,
-        which only an optimiser with a line search of its own will compile.
+        which only an optimiser with a line search of its own will compile. The default needs none.
         """
         search = _begin(self, x)
         while not search.stopped and int(search.steps) < max_steps:

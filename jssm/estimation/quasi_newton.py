@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -28,50 +27,50 @@ class QuasiNewtonState(NamedTuple):
     stalled: Bool[Array, ""]  # no step that rounding can resolve goes downhill
 
 
-def quasi_newton() -> optax.GradientTransformationExtraArgs:
-    """BFGS with backtracking on a vector of order one. `update` needs `value=`."""
+def init(x: Float[Array, " k"]) -> QuasiNewtonState:
+    """The state before x, a vector of order one, has been evaluated."""
+    inf, eye = jnp.asarray(jnp.inf, x.dtype), jnp.eye(len(x), dtype=x.dtype)
+    radius = jnp.asarray(_FIRST_STEP, x.dtype)
+    return QuasiNewtonState(x, inf, jnp.zeros_like(x), eye, radius, inf, jnp.asarray(False))
 
-    def init(x: Any) -> QuasiNewtonState:
-        inf, eye = jnp.asarray(jnp.inf, x.dtype), jnp.eye(len(x), dtype=x.dtype)
-        radius = jnp.asarray(_FIRST_STEP, x.dtype)
-        return QuasiNewtonState(x, inf, jnp.zeros_like(x), eye, radius, inf, jnp.asarray(False))
 
-    def update(
-        updates: Any, state: Any, params: Any = None, **extra: Any
-    ) -> tuple[Array, QuasiNewtonState]:
-        x, grad = params, updates
-        value, s, y = extra["value"], x - state.x, grad - state.grad
-        slope, curvature, length = jnp.sum(state.grad * s), jnp.sum(s * y), jnp.abs(s).max()
-        finite = jnp.isfinite(value + jnp.sum(grad))
-        accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+def update(
+    grad: Float[Array, " k"],
+    state: QuasiNewtonState,
+    x: Float[Array, " k"],
+    /,
+    value: Array,
+    **_: Any,
+) -> tuple[Float[Array, " k"], QuasiNewtonState]:
+    """Take in the evaluation at x. Returns the move from x to the next trial, and the state."""
+    s, y = x - state.x, grad - state.grad
+    slope, curvature, length = jnp.sum(state.grad * s), jnp.sum(s * y), jnp.abs(s).max()
+    finite = jnp.isfinite(value + jnp.sum(grad))
+    accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
 
-        # Without positive curvature there is nothing to learn but that steps should be longer.
-        learn = accept & (curvature > 0)
-        Hy, rho = state.inverse @ y, 1 / curvature
-        learned = (
-            state.inverse
-            - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
-            + rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
-        )
-        longer = state.inverse - 2 * jnp.outer(s, s) / slope
-        inverse = jnp.where(learn, learned, jnp.where(accept & (slope < 0), longer, state.inverse))
+    # Without positive curvature there is nothing to learn but that steps should be longer.
+    learn = accept & (curvature > 0)
+    Hy, rho = state.inverse @ y, 1 / curvature
+    learned = (
+        state.inverse
+        - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
+        + rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
+    )
+    longer = state.inverse - 2 * jnp.outer(s, s) / slope
+    inverse = jnp.where(learn, learned, jnp.where(accept & (slope < 0), longer, state.inverse))
 
-        # After a rejection, go to the minimum of the parabola along the step, within safe bounds.
-        parabola = jnp.clip(-slope / (2 * (value - state.value - slope)), 0.1, 0.5)
-        shorter = length * jnp.where(finite, parabola, 0.25)
-        wider = jnp.maximum(3 * length, jnp.minimum(2 * state.radius, _FIRST_STEP))
-        radius = jnp.where(accept, wider, shorter)
+    # After a rejection, go to the minimum of the parabola along the step, within safe bounds.
+    parabola = jnp.clip(-slope / (2 * (value - state.value - slope)), 0.1, 0.5)
+    shorter = length * jnp.where(finite, parabola, 0.25)
+    wider = jnp.maximum(3 * length, jnp.minimum(2 * state.radius, _FIRST_STEP))
+    radius = jnp.where(accept, wider, shorter)
 
-        best = jax.tree.map(
-            lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3])
-        )
-        step = -inverse @ best[2]
-        promise = -jnp.sum(step * best[2]) / 2
-        step = step * jnp.minimum(1, radius / jnp.abs(step).max())
-        resolution = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(best[1]))
-        stalled = ~accept & ~(-jnp.sum(step * best[2]) > resolution)
-        return best[0] + step - x, QuasiNewtonState(
-            best[0], best[1], best[2], inverse, radius, promise, stalled
-        )
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3]))
+    step = -inverse @ best[2]
+    promise = -jnp.sum(step * best[2]) / 2
+    step = step * jnp.minimum(1, radius / jnp.abs(step).max())
+    resolution = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(best[1]))
+    stalled = ~accept & ~(-jnp.sum(step * best[2]) > resolution)
+    return best[0] + step - x, QuasiNewtonState(
+        best[0], best[1], best[2], inverse, radius, promise, stalled
+    )

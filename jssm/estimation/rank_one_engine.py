@@ -1,31 +1,38 @@
-"""The tuned path: the rank-one recursion and the whole optimiser, compiled as one kernel.
+"""The tuned path: the rank-one recursion and the whole optimiser, compiled as one program.
 
-The kernel takes the series of a chunk one after another, each with its own length and its own
-number of steps. So no series waits for another, and a result does not depend on its neighbours.
-Fixed regression effects are integrated out like gaps, as columns beside the data.
+On a CPU it is one kernel, which takes the series of a chunk one after another. Elsewhere they go
+through it in lanes. Either way each has its own length and its own number of steps, and a result
+does not depend on its neighbours. Fixed regression effects are integrated out like gaps, as columns
+beside the data.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jssm.estimation.engines import Case, Climbed, Origin, Screened, buffer_length, compiled_once
-from jssm.estimation.optimise import Optimiser
+from jssm.estimation.batches import stop_if_abandoned
+from jssm.estimation.engines import Case, Climbed, Origin, Screened, compiled_once
+from jssm.estimation.lanes import OverChunk, in_tiles, one_by_one, refilled
+from jssm.estimation.optimise import Optimiser, Search
 from jssm.estimation.parameters import candidates, constrain
 from jssm.kalman.rank_one import Differenced, deviance_parts, rounding_error
 from jssm.kalman.xla import compile_program
 from jssm.models.arrays import block_diagonal, side_by_side
 from jssm.models.model import Model
 
-CHUNK = 64
-_GAP_COLUMNS = (0, 7, 15, 63)  # Each size is a program. Series with more gaps take the filter.
+# A program's sizes. A call takes fewer series or lanes where their histories would hold more
+# numbers than this, which bounds its memory and the wait after Ctrl-C.
+_MOST_IN_TURN, _MOST_LANES, _SERIES_PER_LANE, _MOST_NUMBERS = 64, 1024, 4, 2**23
+_SMALLEST_BUFFER = 256
+# Series with more gaps take the filter, unless the model has yet more states.
+_GAP_COLUMNS, _MOST_GAPS = (0, 7, 15, 63, 127, 255), 63
 _WEAKEST_REGRESSOR = 1e-6  # what must survive differencing, relative to the terms that cancel
 _ERROR_PER_OBSERVATION = 1e-10
 
@@ -75,7 +82,7 @@ def _span(case: Case) -> slice:
     if case.scalars == len(case.y):
         return slice(0, case.scalars)
     observed = np.flatnonzero(~np.isnan(case.y))
-    return slice(observed[0], observed[-1] + 1)
+    return slice(int(observed[0]), int(observed[-1]) + 1)
 
 
 def layout(model: Model, case: Case) -> Layout | None:
@@ -85,9 +92,36 @@ def layout(model: Model, case: Case) -> Layout | None:
         return None
     span = _span(case)
     n = span.stop - span.start
-    columns = [columns for columns in _GAP_COLUMNS if columns >= n - case.scalars]
-    buffer = buffer_length(n + 1 - len(differences.polynomial), 2, smallest=128)
-    return Layout(buffer, columns[0], len(_regressors(model, case))) if columns else None
+    columns = next((columns for columns in _GAP_COLUMNS if columns >= n - case.scalars), None)
+    if columns is None or columns > max(_MOST_GAPS, model._state_count):
+        return None
+    buffer = max(_SMALLEST_BUFFER, 1 << (n - len(differences.polynomial)).bit_length())
+    return Layout(buffer, columns, len(_regressors(model, case)))
+
+
+def _most_at_once(model: Model, sizes: Layout, wide: bool) -> int:
+    history = sizes.buffer * (model._state_count + sizes.gaps + 1)
+    return max(1, min(_MOST_LANES if wide else _MOST_IN_TURN, _MOST_NUMBERS // history))
+
+
+def chunk_size(model: Model, sizes: Layout, wide: bool) -> int:
+    """The most series that one engine takes."""
+    return _most_at_once(model, sizes, wide) * (_SERIES_PER_LANE if wide else 1)
+
+
+class _Form(NamedTuple):
+    """How a program takes its series."""
+
+    capacity: int
+    lanes: int | None  # None is one after another
+
+
+def _form(model: Model, sizes: Layout, wide: bool, count: int) -> _Form:
+    most = _most_at_once(model, sizes, wide)
+    if not wide:
+        return _Form(most, None)
+    lanes = next((lanes for lanes in (1, 32) if count <= lanes * _SERIES_PER_LANE), most)
+    return _Form(min(lanes, most) * _SERIES_PER_LANE, min(lanes, most))
 
 
 def _orthonormal(columns: list[np.ndarray], polynomial: np.ndarray) -> tuple[np.ndarray, float]:
@@ -116,17 +150,27 @@ class _Chunk(NamedTuple):
         return self.length - (self.gaps >= 0).sum(-1) - self.regressors.shape[-1]
 
 
+class _Start(NamedTuple):
+    """Series with the fields of their `Origin`."""
+
+    series: _Chunk
+    free: Any
+    unit: Any
+    scale: Any
+
+
 class RankOneEngine:
     """An `Engine` for series that have the same `layout`."""
 
     method = "rank_one"
 
     def __init__(
-        self, model: Model, cases: Sequence[Case], sizes: Layout, optimiser: Optimiser
+        self, model: Model, cases: Sequence[Case], sizes: Layout, optimiser: Optimiser, wide: bool
     ) -> None:
         differences = differencing(model)
         assert differences is not None
         self.model, self.sizes, self.optimiser = model, sizes, optimiser
+        self.form = _form(model, sizes, wide, len(cases))
         self.chunk: Any = _empty_chunk(len(cases), *sizes)
         self.constant = np.empty(len(cases))  # what the recursion leaves out of the deviance
         for i, case in enumerate(cases):
@@ -147,56 +191,34 @@ class RankOneEngine:
 
     def screen(self, candidates: np.ndarray, scale: np.ndarray) -> Screened:
         """See `Engine`."""
-        program = _screen_program(self.model, self.sizes, candidates.shape[1])
-        logdet, squares = _call(program, (self.chunk, scale, candidates), ())
+        program = _screen_program(self.model, self.sizes, self.form, candidates.shape[1])
+        logdet, squares = self._call(program, (self.chunk, scale, candidates), ())
         usable = np.isfinite(logdet + squares).any(axis=1) & np.isfinite(self.constant)
         return Screened(logdet, squares, self.chunk.spare, usable & (self.chunk.spare > 0))
 
     def climb(self, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """See `Engine`."""
         chunk, (free, unit, scale) = jax.tree.map(lambda leaf: leaf[which], self.chunk), origin
-        program = _climb_program(self.model, self.sizes, self.optimiser)
-        end, error = _call(program, (chunk, free, unit, scale), (moves, np.int64(limit)))
+        program = _climb_program(self.model, self.sizes, self.form, self.optimiser)
+        end, error = self._call(program, _Start(chunk, *origin), (moves, np.int64(limit)))
         loglik = -chunk.spare * (end.value + np.log(scale)) - self.constant[which] / 2
         accurate = (error < _ERROR_PER_OBSERVATION * chunk.spare) & np.isfinite(loglik)
         place = np.where(moves, end.x * unit, free), end.grad / unit, chunk.spare
         return Climbed(*place, loglik, end.steps, end.converged, end.stopped, accurate)
+
+    def _call(self, program: Any, rows: Any, shared: Any) -> Any:
+        """Run a program on the rows, padded to its capacity. It skips the padding."""
+        stop_if_abandoned()
+        count, capacity = len(jax.tree.leaves(rows)[0]), self.form.capacity
+        padded = jax.tree.map(lambda leaf: leaf[np.arange(capacity) % count], rows)
+        out = program(np.int64(count), padded, shared)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], out)
 
 
 def _empty_chunk(count: int, buffer: int, gaps: int, regressors: int) -> Any:
     values: Any = np.zeros((count, buffer)), np.full((count, gaps), -1)
     others: Any = np.zeros((count, buffer, regressors)), np.zeros(count, int)
     return _Chunk(*values, *others)
-
-
-def _call(program: Any, per_series: Any, shared: Any) -> Any:
-    """Run a program on up to `CHUNK` series. It skips the padding."""
-    count = len(jax.tree.leaves(per_series)[0])
-    padded = jax.tree.map(lambda leaf: np.resize(leaf, (CHUNK, *leaf.shape[1:])), per_series)
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf)[:count], program(np.int64(count), padded, shared)
-    )
-
-
-def _compile(one: Callable[..., Any], per_series: Any, shared: Any, one_kernel: bool) -> Any:
-    """Compile a loop of `one(*per_series[i], shared)` over the first `count` series."""
-    one = jax.jit(one)  # Traced once, though called twice below.
-
-    def each(count: Array, per_series: Any, shared: Any) -> Any:
-        def row(i: Any) -> Any:
-            return jax.tree.map(
-                lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), per_series
-            )
-
-        def fill(i: Array, out: Any) -> Any:
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-            return jax.tree.map(put, out, one(*row(i), shared))
-
-        shapes = jax.eval_shape(one, *row(0), shared)
-        empty = jax.tree.map(lambda x: jnp.zeros((CHUNK, *x.shape), x.dtype), shapes)
-        return lax.fori_loop(0, count, fill, empty)
-
-    return compile_program(each, np.int64(0), per_series, shared, one_kernel=one_kernel)
 
 
 def _with_gap_columns(model: Model, one: _Chunk) -> Differenced:
@@ -218,34 +240,77 @@ def _arma(model: Model, free: Array, scale: Array) -> tuple[Array, Array]:
 
 
 @compiled_once
-def _screen_program(model: Model, sizes: Layout, count: int) -> Any:
-    def one(series: _Chunk, scale: Array, starts: Array, _: Any) -> tuple[Array, Array]:
+def _screen_program(model: Model, sizes: Layout, form: _Form, count: int) -> Any:
+    def one(row: tuple[_Chunk, Array, Array], _: Any) -> tuple[Array, Array]:
+        series, scale, starts = row
         data = _with_gap_columns(model, series)
         return lax.map(lambda free: deviance_parts(*_arma(model, free, scale), data), starts)
 
-    starts = np.zeros((CHUNK, count, len(model.param_names)))
-    return _compile(
-        one, (_empty_chunk(CHUNK, *sizes), np.zeros(CHUNK), starts), (), one_kernel=True
+    starts = np.zeros((form.capacity, count, len(model.param_names)))
+    rows = _empty_chunk(form.capacity, *sizes), np.zeros(form.capacity), starts
+    each = in_tiles(one, form.lanes) if form.lanes else one_by_one(one)
+    return compile_program(each, np.int64(0), rows, (), one_kernel=not form.lanes)
+
+
+class _Objective:
+    """What the optimiser minimises for one series, in the coordinates `free / unit`."""
+
+    def __init__(self, model: Model, row: _Start, moves: Bool[Array, " k"]) -> None:
+        self.model, self.row, self.moves = model, row, moves
+        self.data = _with_gap_columns(model, row.series)
+
+    def _arma(self, x: Float[Array, " k"]) -> tuple[Array, Array]:
+        free = jnp.where(self.moves, x * self.row.unit, self.row.free)
+        return _arma(self.model, free, self.row.scale)
+
+    def _value(self, x: Float[Array, " k"]) -> Float[Array, ""]:
+        logdet, squares = deviance_parts(*self._arma(x), self.data)
+        return (logdet + squares) / (2 * self.row.series.spare) - jnp.log(self.row.scale)
+
+    def __call__(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Float[Array, " k"]]:
+        return jax.value_and_grad(self._value)(x)
+
+    def error(self, x: Float[Array, " k"]) -> Float[Array, ""]:
+        return rounding_error(*self._arma(x), self.data)
+
+
+def _climb_one_by_one(model: Model, optimiser: Optimiser) -> OverChunk:
+    def one(row: _Start, shared: tuple[Array, Array]) -> tuple[Search, Array]:
+        moves, limit = shared
+        objective = _Objective(model, row, moves)
+        end = optimiser.minimise(objective, row.free / row.unit, limit)
+        return end, objective.error(end.x)
+
+    return one_by_one(one)
+
+
+def _climb_in_lanes(model: Model, optimiser: Optimiser, lanes: int) -> OverChunk:
+    def advance(row: _Start, search: Search, shared: tuple[Array, Array]) -> Search:
+        objective = _Objective(model, row, shared[0])
+        return optimiser.advance(search, *objective(search.trial), objective)
+
+    searches = refilled(
+        lambda row: optimiser.begin(row.free / row.unit),
+        advance,
+        lambda search, shared: search.goes_on(shared[1]),
+        lanes,
     )
+    errors = in_tiles(lambda end, moves: _Objective(model, end[0], moves).error(end[1]), lanes)
+
+    def each(count: Array, rows: _Start, shared: tuple[Array, Array]) -> tuple[Search, Array]:
+        ends = searches(count, rows, shared)._replace(state=None)
+        return ends, errors(count, (rows, ends.x), shared[0])
+
+    return each
 
 
 @compiled_once
-def _climb_program(model: Model, sizes: Layout, optimiser: Optimiser) -> Any:
-    def one(series: _Chunk, free: Array, unit: Array, scale: Array, shared: Any) -> Any:
-        data, (moves, limit) = _with_gap_columns(model, series), shared
-
-        def arma(x: Array) -> tuple[Array, Array]:
-            return _arma(model, jnp.where(moves, x * unit, free), scale)
-
-        def objective(x: Array) -> Array:
-            logdet, squares = deviance_parts(*arma(x), data)
-            return (logdet + squares) / (2 * series.spare) - jnp.log(scale)
-
-        end = optimiser.minimise(jax.value_and_grad(objective), free / unit, limit)
-        return end, rounding_error(*arma(end.x), data)
-
-    free = np.zeros((CHUNK, len(model.param_names)))
-    per_series = _empty_chunk(CHUNK, *sizes), free, free, np.zeros(CHUNK)
-    shared = np.ones(free.shape[1], bool), np.int64(0)
+def _climb_program(model: Model, sizes: Layout, form: _Form, optimiser: Optimiser) -> Any:
+    free = np.zeros((form.capacity, len(model.param_names)))
+    rows = _Start(_empty_chunk(form.capacity, *sizes), free, free, np.zeros(form.capacity))
+    example = np.int64(0), rows, (np.ones(free.shape[1], bool), np.int64(0))
+    if form.lanes:
+        return compile_program(_climb_in_lanes(model, optimiser, form.lanes), *example)
     # Another optimiser may hold operations that one kernel cannot.
-    return _compile(one, per_series, shared, one_kernel=optimiser.transformation is None)
+    default = optimiser.transformation is None
+    return compile_program(_climb_one_by_one(model, optimiser), *example, one_kernel=default)

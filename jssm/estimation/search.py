@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jssm.estimation.batches import Workers
 from jssm.estimation.engines import Case, Climbed, Engine, Origin, Screened
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.parameters import among, candidates, constrain, is_variance, reach, with_values
@@ -34,7 +35,8 @@ class Settings:
     limit: int
     start: Any
     method: str
-    fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    fixed: Mapping[str, float]
+    workers: Workers
 
 
 def ending(loglik: float, converged: bool, stopped: bool) -> FitStatus:
@@ -53,6 +55,11 @@ def too_short(params: Any, y: np.ndarray, diffuse: int) -> Estimate:
         f"{diffuse + 1}: one more than its {diffuse} diffuse states."
     )
     return Estimate(params, np.nan, FitStatus.TOO_SHORT, detail=detail)
+
+
+def invalid(params: Any, error: Exception) -> Estimate:
+    """The estimate for a series that was refused."""
+    return Estimate(params, np.nan, FitStatus.INVALID_DATA, detail=str(error))
 
 
 def _ranked(deviance: np.ndarray) -> np.ndarray:
@@ -127,7 +134,8 @@ def search(
         # Between equal heights, prefer the search that converged.
         better = new.loglik + 1e-4 * new.converged > end.loglik + 1e-4 * end.converged + 1e-7
         keep(end, np.arange(len(which)), new, better | np.isnan(end.loglik))
-    found = estimates_at(model, engine, [cases[i] for i in which.tolist()], end, scale, settings)
+    climbed = [cases[i] for i in which.tolist()]
+    found = estimates_at(model, engine.method, climbed, end, scale, settings)
     for i, estimate, accurate in zip(which, found, end.accurate, strict=True):
         estimates[i] = estimate if accurate or last else None
     return estimates, screened.spare
@@ -135,7 +143,7 @@ def search(
 
 def estimates_at(
     model: Model,
-    engine: Engine,
+    method: str,
     cases: Sequence[Case],
     end: Climbed,
     scale: np.ndarray,
@@ -149,7 +157,7 @@ def estimates_at(
             float(end.loglik[j]),
             ending(end.loglik[j], end.converged[j], end.stopped[j]),
             int(end.steps[j]),
-            engine.method,
+            method,
         )
         for j in range(len(cases))
     ]

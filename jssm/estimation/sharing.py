@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.tree_util import Partial
 
-from jssm.estimation.batches import Job, run_jobs
-from jssm.estimation.components import Way, chunks, engine_for, first_way, routes_for
-from jssm.estimation.engines import Case, Climbed, Origin
+from jssm.estimation.batches import Job
+from jssm.estimation.components import Way, case_of, chunks, engine_for, first_way, routes_for
+from jssm.estimation.engines import Case, Climbed, Engine, Origin
+from jssm.estimation.inputs import Inputs
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.parameters import among, constrain, reach, separable, slices
+from jssm.estimation.rank_one_engine import RankOneEngine
 from jssm.estimation.search import Estimate, Settings, climb, ending, estimates_at, keep, screen
 from jssm.estimation.status import FitStatus
 from jssm.kalman.routes import METHODS
@@ -49,24 +50,28 @@ class _Panel:
         self, model: Model, cases: list[Case], ways: list[Way], settings: Settings
     ) -> None:
         self.model, self.cases, self.settings = model, cases, settings
-        self.chunks = [
-            (rows, engine_for(model, [cases[i] for i in rows], way, settings))
-            for way, rows in chunks(dict(enumerate(ways)))
-        ]
+        rows = zip(ways, range(len(ways)), strict=True)
+        self.chunks = list(chunks(model, rows, len(ways), settings.workers))
+        self._engines: dict[int, Engine] = {}  # by first row, for this process's chunks alone
 
-    def each(self, work: Callable[..., Any]) -> list[np.ndarray]:
+    def each(self, work: Callable[[list[int], Engine], Any]) -> list[np.ndarray]:
         """The arrays that `work(rows, engine)` returns for every chunk, joined."""
 
-        def run(rows: list[int], engine: Any) -> list[Any]:
-            return list(zip(*work(rows, engine), strict=True))
+        def run(way: Way, rows: list[int]) -> Any:
+            if rows[0] not in self._engines:
+                cases = [self.cases[i] for i in rows]
+                self._engines[rows[0]] = engine_for(self.model, cases, way, self.settings)
+            return work(rows, self._engines[rows[0]])
 
-        done = run_jobs([Job(c[0], functools.partial(run, *c)) for c in self.chunks], False)
-        return [np.array(field) for field in zip(*map(done.get, sorted(done)), strict=True)]
+        jobs = (Job(rows, functools.partial(run, way, rows)) for way, rows in self.chunks)
+        rows, found = zip(*self.settings.workers.run(jobs, len(self.cases)), strict=True)
+        order = np.argsort(np.concatenate(rows))
+        return [np.concatenate(field)[order] for field in zip(*found, strict=True)]
 
     def starts(self) -> list[np.ndarray]:
         """Each series' best candidates, and its scale."""
 
-        def work(rows: list[int], engine: Any) -> Any:
+        def work(rows: list[int], engine: Engine) -> Any:
             found = screen(self.model, engine, [self.cases[i] for i in rows], self.settings)
             return found[0][:, : self.model._climbs], found[1]
 
@@ -75,7 +80,7 @@ class _Panel:
     def climb(self, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """Maximise each series over the free numbers that move. One step just evaluates."""
 
-        def work(rows: list[int], engine: Any) -> Climbed:
+        def work(rows: list[int], engine: Engine) -> Climbed:
             own = Origin(*(field[rows] for field in origin))
             way = engine.climb if limit == 1 else functools.partial(climb, self.model, engine)
             return way(np.arange(len(rows)), own, moves, limit)
@@ -129,7 +134,7 @@ def _maximise(
         return value, (end.spare @ at.grad)[common] * unit / count
 
     for _ in range(_MOST_ROUNDS):
-        search = Optimiser().minimise_from_python(Partial(_unused), objective, x / unit, limit)
+        search = Optimiser().minimise_from_python(None, objective, x / unit, limit)
         x = np.asarray(search.x) * unit
         best = inner(best.free, x)
         if not search.converged or not afresh(best, x):
@@ -137,21 +142,18 @@ def _maximise(
     return best, FitStatus.STALLED
 
 
-def _unused(x: Any) -> Any:
-    raise AssertionError("The default optimiser has no line search of its own.")
-
-
 def fit_together(
     model: Model,
-    cases: dict[int, Case],
+    inputs: dict[int, Inputs],
     alone: dict[int, Estimate],
     shared: tuple[str, ...],
     settings: Settings,
 ) -> dict[int, Estimate]:
     """The joint estimates of those series that have a finite likelihood when fitted alone."""
-    members = [i for i in cases if np.isfinite(alone[i].loglik)]
+    members = [i for i in inputs if np.isfinite(alone[i].loglik)]
     if not members:
         return {}
+    cases = {i: case_of(model, inputs[i]) for i in members}
     model, routes = separable(model, settings.fixed, shared), routes_for(settings.method)
     series = [cases[i] for i in members]
     ways: list[Way] = [
@@ -169,9 +171,10 @@ def fit_together(
             ways[j] = routes[-1] if isinstance(ways[j], Route) else routes[0]
 
     together = {}
-    for rows, engine in panel.chunks:
+    for way, rows in panel.chunks:
         own = Climbed(*(field[rows] for field in end))
-        found = estimates_at(model, engine, [series[j] for j in rows], own, scales[rows], settings)
+        method = way.name.lower() if isinstance(way, Route) else RankOneEngine.method
+        found = estimates_at(model, method, [series[j] for j in rows], own, scales[rows], settings)
         for j, estimate in zip(rows, found, strict=True):
             ended = estimate.status if status == FitStatus.CONVERGED else status
             solo = alone[members[j]]

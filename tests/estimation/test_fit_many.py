@@ -76,6 +76,14 @@ def test_new_lengths_and_gaps_compile_nothing(compilations):
     assert not compilations
 
 
+def test_a_second_fit_of_a_similar_length_compiles_nothing(compilations):
+    y = np.random.default_rng(7).normal(size=200).cumsum()
+    jssm.fit(MODEL, y[:144])
+    compilations.clear()
+    assert all(jssm.fit(MODEL, y[:n]).converged for n in (100, 143, 200))
+    assert not compilations
+
+
 def test_an_array_is_one_series_in_each_row():
     rows = np.array([y[:40] for y in simulated(3, seed=5)])
     fits = jssm.fit_many(MODEL, rows)

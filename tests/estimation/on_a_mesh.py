@@ -1,0 +1,127 @@
+"""The program that `test_meshes` starts. It writes what it finds to a JSON file.
+
+python -m tests.estimation.on_a_mesh FILE [the arguments of examples/several_machines.py]
+"""
+
+import collections
+import contextlib
+import functools
+import json
+import os
+import runpy
+import socket
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxlib import _jax
+
+import jssm
+from jssm.estimation import components, rank_one_engine
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "several_machines.py"
+MODEL = jssm.Level() + jssm.Irregular()
+ROWS = np.random.default_rng(1).normal(size=(8, 30)).cumsum(axis=1)
+VARIANCES = np.array([0.7, 1.9])
+
+
+def ragged():
+    """Series of many lengths, one of them unreadable and one too short."""
+    rng = np.random.default_rng(2)
+    series = [rng.normal(size=n).cumsum() + rng.normal(size=n) for n in range(40, 51)]
+    return [*series[:3], [1.0, np.inf], *series[3:], [1.0]]
+
+
+def summary(fits):
+    numbers = np.column_stack([fits.loglik, *fits.params.values()])
+    return {"numbers": numbers.tolist(), "status": list(map(str, fits.status))}
+
+
+def listening_addresses():
+    found = []
+    for fd in map(int, os.listdir("/dev/fd")):
+        with contextlib.suppress(OSError):
+            one = socket.socket(fileno=fd)
+            try:
+                over_ip = one.family in (socket.AF_INET, socket.AF_INET6)
+                if over_ip and one.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+                    found.append(one.getsockname()[0])
+            finally:
+                one.detach()
+    return found
+
+
+def count_calls_by_device():
+    calls, compile_program = collections.Counter(), rank_one_engine.compile_program
+
+    def counted(program, *args):
+        out = program(*args)
+        calls.update(str(device.id) for device in jax.tree.leaves(out)[0].devices())
+        return out
+
+    rank_one_engine.compile_program = lambda *args, **options: functools.partial(
+        counted, compile_program(*args, **options)
+    )
+    return calls
+
+
+def error_of(call):
+    try:
+        call()
+    except Exception as error:
+        return repr(error)
+    return None
+
+
+def local_level(variances):
+    level, noise = jnp.reshape(variances, (2, 1, 1))
+    return jssm.StateSpace(design=[[1.0]], transition=[[1.0]], state_cov=level, obs_cov=noise)
+
+
+def own_sharding(mesh):
+    """The panel's log-likelihood and gradient, in the two ways that a user might shard them."""
+    plan, split = jssm.plan(local_level(VARIANCES), ROWS[0]), PartitionSpec("series")
+    one = jax.value_and_grad(lambda v, y: jssm.loglik(local_level(v), y, plan=plan))
+
+    def total(variances, rows):
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(one, (None, 0))(variances, rows))
+
+    by_hand = jax.shard_map(
+        lambda *args: jax.lax.psum(total(*args), "series"),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    rows = jax.device_put(ROWS, NamedSharding(mesh, split))
+    return [np.hstack(jax.jit(way)(VARIANCES, rows)).tolist() for way in (total, by_hand)]
+
+
+def main():
+    file = Path(sys.argv.pop(1))
+    # By default the collectives listen on the address of the machine's name.
+    gloo = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    _jax.make_gloo_tcp_collectives = gloo
+    calls = count_calls_by_device()
+    example = runpy.run_path(str(EXAMPLE))
+    mesh, process = example["mesh"], jax.process_index()
+    found = {name: summary(example[name]) for name in ("apart", "together")}
+    found["ragged"] = summary(jssm.fit_many(MODEL, ragged(), mesh=mesh))
+    found |= {"calls": dict(calls), "local": [str(device.id) for device in mesh.local_devices]}
+    if jax.process_count() == 1:
+        with jax.enable_x64(True):
+            found["own"] = own_sharding(jax.sharding.Mesh(mesh.devices, mesh.axis_names))
+    else:
+        found["listening"] = listening_addresses()
+        found["other_data"] = error_of(lambda: jssm.fit_many(MODEL, ROWS + process, mesh=mesh))
+        if process == 1:
+            components.search = lambda *_, **__: 1 / 0
+        found["failure"] = error_of(lambda: jssm.fit_many(MODEL, ROWS, mesh=mesh))
+    file.write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The form of `fit_many` for accelerators, run here on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jssm
+from jssm.estimation import batches, rank_one_engine
+from jssm.estimation.lanes import refilled
+
+MODEL = jssm.Level() + jssm.Irregular()
+
+
+def panel():
+    rng = np.random.default_rng(0)
+    series = [rng.normal(size=n).cumsum() + 2 * rng.normal(size=n) for n in range(50, 120)]
+    for i, y in enumerate(series):
+        y[rng.choice(np.arange(1, 49), 1 + i % 5, replace=False)] = np.nan
+    return series
+
+
+@pytest.fixture(scope="module")
+def wide():
+    """The fits where the backend is no CPU, and what was compiled for them."""
+    programs, compile_program = [], rank_one_engine.compile_program
+
+    def record(function, *example, one_kernel=False):
+        programs.append((function, example, one_kernel))
+        return compile_program(function, *example, one_kernel=one_kernel)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batches, "on_cpu", lambda: False)
+        patch.setattr(rank_one_engine, "compile_program", record)
+        return jssm.fit_many(MODEL, panel()), programs
+
+
+def test_lanes_give_the_fits_of_the_loop(wide):
+    fits, looped = wide[0], jssm.fit_many(MODEL, panel())
+    assert {(fit.status, fit.method) for fit in fits} == {("converged", "rank_one")}
+    np.testing.assert_allclose(fits.loglik, looped.loglik, rtol=1e-11)
+    for name, values in looped.params.items():
+        np.testing.assert_allclose(fits.params[name], values, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_programs_lower_for_accelerators_with_no_callback_or_hint(wide, platform):
+    assert len(wide[1]) == 2  # one to screen the starts, one to climb
+    for function, example, one_kernel in wide[1]:
+        text = jax.export.export(jax.jit(function), platforms=[platform])(*example).mlir_module()
+        assert not one_kernel
+        assert [word for word in (".custom_call", ".send", "xla_cpu") if word in text] == []
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_a_lane_takes_the_next_row_as_soon_as_it_is_free(count):
+    needs, steps = jnp.array([6, 1, 1, 1, 1, 1, 1, 99]), []
+
+    def advance(_, state, tick):
+        jax.debug.callback(steps.append, tick)  # `tick` is not batched, so once for all lanes
+        return state[0] - 1, state[1] + 1
+
+    each = refilled(lambda need: (need, 0 * need), advance, lambda state, _: state[0] > 0, lanes=2)
+    _, taken = jax.block_until_ready(each(count, needs, 0))
+    assert taken.tolist() == [*needs[:count].tolist(), *[0] * (8 - count)]
+    assert len(steps) == 6  # Waiting for each pair would take 9.
