@@ -113,7 +113,12 @@ def _misses(
     a, P = guess
     moved = map_steps(lambda now, x: jnp.abs(now.T) @ jnp.abs(x), timeline, a[:-1])
     sd = jnp.sqrt(after.peak_var)[:, :, None]
-    size = lax.cummax(moved + jnp.abs(after.a) + sd * terms.size.sum(axis=1, keepdims=True))
+    # The gain moves a mean by up to `sd` times the standardised innovations. Before any is seen,
+    # a column of A is measured against the spread that its companion gives the start.
+    spread = jnp.sqrt(variances(P[0]))[:, None]
+    unit = jnp.where(spread > 0, jnp.abs(a[0]) / spread, 0).max(axis=0).at[0].set(1)
+    innovations = unit[None, None] + terms.size.sum(axis=1, keepdims=True)
+    size = lax.cummax(moved + jnp.abs(after.a) + sd * innovations)
     return relative(after.a - a[1:], size), relative(after.P - P[1:], sd * sd.mT)
 
 
