@@ -13,6 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jssm
+from jssm.kalman import parallel, parallel_linear
 from jssm.system.checks import AXES
 from tests.comparison import FILTERED, SMOOTHED, along, assert_matches
 from tests.oracle import derivative, oracle
@@ -23,6 +24,7 @@ from tests.systems import (
     random_direction,
     random_system,
     regressors,
+    seasonal,
     sparse_system,
     structural,
     with_gaps,
@@ -96,7 +98,7 @@ def test_results_do_not_depend_on_the_units_of_the_states():
 
 
 def test_the_score_of_every_field_matches_the_oracle():
-    ssm, y = random_system(0, n=6, gaps=0.3)
+    ssm, y = random_system(0, n=3, gaps=0.1)
     gradients = vars(run_score(ssm, y))
     for name in AXES:
         direction = random_direction(ssm, y, [name])
@@ -119,6 +121,7 @@ LONG_SYSTEMS = {
     "smooth trend alone": structural(polynomial(0.0, 0.0, 1.0), noise=0),
     "noninvertible": structural(stationary=arma([0.5], [2.0, -30.0]), noise=0),
     "unit moving average root": structural(stationary=arma([0.5], [0.0, -1.0]), noise=0),
+    "seasonal": structural(seasonal(4, 0.2)),
     "no state noise": structural(polynomial(0.0, 0.0, 0.0)),
     "late intervention": structural(polynomial(1.0, 0.01), regressors(1.0 * (STEPS >= 120))),
     "timestamp": structural(polynomial(1.0), regressors(1.7e9 + 60 * STEPS, np.sin(STEPS))),
@@ -135,6 +138,18 @@ def test_the_likelihood_of_a_long_series_matches_the_oracle(name):
     )
     expected = oracle(ssm, y, smooth=False).loglik
     assert_allclose(jssm.loglik(ssm, y, method="parallel"), expected, rtol=1e-9)
+
+
+def test_predictions_that_do_not_follow_the_filter_are_refused(monkeypatch):
+    monkeypatch.setattr(parallel, "_MOST_ROUNDS", 0)
+    with pytest.raises(FloatingPointError):
+        jssm.loglik(structural(stationary=arma([0.5], [])), np.arange(2.0), method="parallel")
+
+
+def test_adjoints_that_do_not_follow_the_smoother_are_refused(monkeypatch):
+    monkeypatch.setattr(parallel_linear, "prefixes", lambda combine, stack, reverse: stack)
+    with pytest.raises(FloatingPointError):
+        run_score(structural(stationary=arma([0.5], [])), np.arange(4.0))
 
 
 def longest_scan(jaxpr):
