@@ -121,7 +121,6 @@ LONG_SYSTEMS = {
     "smooth trend alone": structural(polynomial(0.0, 0.0, 1.0), noise=0),
     "noninvertible": structural(stationary=arma([0.5], [2.0, -30.0]), noise=0),
     "unit moving average root": structural(stationary=arma([0.5], [0.0, -1.0]), noise=0),
-    "seasonal": structural(seasonal(4, 0.2)),
     "no state noise": structural(polynomial(0.0, 0.0, 0.0)),
     "late intervention": structural(polynomial(1.0, 0.01), regressors(1.0 * (STEPS >= 120))),
     "timestamp": structural(polynomial(1.0), regressors(1.7e9 + 60 * STEPS, np.sin(STEPS))),
@@ -136,6 +135,13 @@ def test_the_likelihood_of_a_long_series_matches_the_oracle(name):
         design=np.broadcast_to(ssm.design, (LONG, 1, 3)),
         diffuse=np.pad(ssm.diffuse, ((0, 0), (0, 3 - ssm.diffuse.shape[1]))),
     )
+    expected = oracle(ssm, y, smooth=False).loglik
+    assert_allclose(jssm.loglik(ssm, y, method="parallel"), expected, rtol=1e-9)
+
+
+def test_loadings_that_cancel_across_early_gaps_are_no_reason_to_refuse():
+    ssm = structural(polynomial(0.5, 0.1), seasonal(4, 0.2))
+    y = with_gaps(observe(ssm, 14), [1, 3, 5, 9])
     expected = oracle(ssm, y, smooth=False).loglik
     assert_allclose(jssm.loglik(ssm, y, method="parallel"), expected, rtol=1e-9)
 
