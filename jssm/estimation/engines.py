@@ -78,7 +78,7 @@ def compiled_once(make: Function) -> Function:
     @functools.wraps(make)
     def cached(*key: Any) -> Any:
         with finding:
-            lock, made = slot(jax.default_device.value, *key)
+            lock, made = slot(jax.default_device.value, jax.sharding.get_abstract_mesh(), *key)
         with lock:
             if not made:
                 made.append(make(*key))
