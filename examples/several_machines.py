@@ -13,6 +13,7 @@ import argparse
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import sync_global_devices
 
 import jssm
 
@@ -30,11 +31,14 @@ if arguments.coordinator:  # This must come before JAX first uses a device.
         process_id=arguments.process,
         cluster_detection_method="deactivate",
     )
+# On CPUs the first exchange must reach every process within 30 seconds, so make it before loading.
+sync_global_devices("started")
 mesh = jax.make_mesh((jax.device_count(),), ("series",))
 
 # Every process loads the whole panel. Here it is random walks seen through noise of variance 4.
 rng = np.random.default_rng(0)
 panel = rng.normal(size=(200, 80)).cumsum(axis=1) + 2 * rng.normal(size=(200, 80))
+sync_global_devices("loaded")
 
 model = jssm.Level() + jssm.Irregular()
 apart = jssm.fit_many(model, panel, mesh=mesh)

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jssm
 from tests.oracle import oracle
@@ -74,6 +75,17 @@ def test_the_reported_likelihood_is_the_oracle_s_at_the_estimates(model, y, meth
     assert (fit.converged, fit.method) == (True, method)
     expected = oracle(model.state_space(fit.params), y, smooth=False).loglik
     assert fit.loglik == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_long_season_with_many_gaps_stays_on_the_rank_one_recursion():
+    rng = np.random.default_rng(2)
+    y = np.resize(rng.normal(size=130), 520) + rng.normal(size=520)
+    y = with_gaps(y, rng.choice(np.arange(131, 519), 70, replace=False))
+    fit = jssm.fit(jssm.Level() + jssm.Seasonal(130) + jssm.Irregular(), y)
+    assert (fit.converged, fit.method) == (True, "rank_one")
+    peer = UnobservedComponents(y, "llevel", seasonal=130, use_exact_diffuse=True)
+    at_ours = [fit.params[f"{name}.var"] for name in ("irregular", "level", "seasonal")]
+    assert fit.loglik == pytest.approx(peer.loglike(at_ours), rel=1e-9)
 
 
 def test_a_long_series_with_a_fixed_slope_leaves_the_rank_one_recursion_and_keeps_its_digits():
