@@ -24,7 +24,7 @@ def system(model, y, values):
 
 
 def loglik(model, y, values):
-    return float(jssm.loglik(system(model, y, values), y))
+    return oracle(system(model, y, values), np.asarray(y), smooth=False, digits=60).loglik
 
 
 def test_correlated_levels_reach_the_maximum_of_a_hand_written_statsmodels_system():

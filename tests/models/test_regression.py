@@ -4,6 +4,7 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
+from jssm.analysis.predictions import predict
 from tests.oracle import oracle
 
 BELTS = jssm.datasets.seat_belts()
@@ -18,29 +19,25 @@ X = rng.normal(size=(60, 2))
 Y = 0.5 * rng.normal(size=60).cumsum() + X @ [2, -1] + rng.normal(size=60)
 
 
-def smoothed(fit, y, **data):
-    bound = jssm.bind(fit.model, y, **data)
-    return jssm.smooth(bound.state_space(fit.params), bound.y)
-
-
 @pytest.mark.parametrize(("method", "route"), [("auto", "rank_one"), ("exact", "exact")])
 def test_the_seat_belt_model_has_its_published_estimates(method, route):
     fit = jssm.fit(STRUCTURE + jssm.Regression(), DRIVERS, exog=EXOG, method=method)
     assert (fit.converged, fit.method) == (True, route)
     np.testing.assert_allclose(list(fit.params.values()), [0.00026769, 1.1619e-6, 0.0037862], 1e-4)
-    states = smoothed(fit, DRIVERS, exog=EXOG)
-    assert float(states.loglik) == pytest.approx(fit.loglik, rel=1e-10)
-    np.testing.assert_allclose(states.state_mean[-1, -2:], [-0.29140, -0.23774], atol=1e-5)
-    errors = np.sqrt(np.diag(states.state_cov[-1])[-2:])
-    np.testing.assert_allclose(errors, [0.09832, 0.04632], atol=1e-5)
+    effects = fit.coefficients()
+    np.testing.assert_allclose(effects["estimate"], [-0.29140, -0.23774], atol=1e-5)
+    np.testing.assert_allclose(effects["std_error"], [0.09832, 0.04632], atol=1e-5)
+    assert predict(fit.state_space, DRIVERS).loglik == pytest.approx(fit.loglik, rel=1e-10)
 
 
 def test_fixed_coefficients_under_white_noise_are_least_squares():
     fit = jssm.fit(jssm.Level(fixed=True) + jssm.Regression() + jssm.Irregular(), Y, exog=X)
-    peer, states = sm.OLS(Y, sm.add_constant(X)).fit(), smoothed(fit, Y, exog=X)
+    peer, effects = sm.OLS(Y, sm.add_constant(X)).fit(), fit.coefficients()
     assert fit.params["irregular.var"] == pytest.approx(peer.scale, rel=1e-6)
-    np.testing.assert_allclose(states.state_mean[-1], peer.params, rtol=1e-10)
-    np.testing.assert_allclose(states.state_cov[-1], peer.cov_params(), rtol=1e-6)
+    np.testing.assert_allclose(effects["estimate"], peer.params, rtol=1e-10)
+    cov = oracle(fit.state_space, Y).state_cov[-1]
+    np.testing.assert_allclose(cov, peer.cov_params(), rtol=1e-6)
+    np.testing.assert_allclose(effects["std_error"], peer.bse, rtol=1e-6)
 
 
 def test_regression_with_arima_errors_and_gaps_has_the_oracle_s_likelihood():
@@ -138,8 +135,7 @@ def test_collinear_regressors_are_named_and_leave_the_signal_alone(third, names)
         fit = jssm.fit(WITH_X, Y, exog=wide)
     assert fit.converged
     assert "unidentified" in fit.message
-    expected = smoothed(reduced, Y, exog=X).signal_mean
-    np.testing.assert_allclose(smoothed(fit, Y, exog=wide).signal_mean, expected, atol=1e-5)
+    np.testing.assert_allclose(fit.signal(), reduced.signal(), atol=1e-5)
 
 
 def test_a_panel_takes_regressors_for_all_or_for_each():
