@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jssm.kalman.simulation import check_count
+from jssm.system.arguments import check_count
 
 _FEWEST = 4
 

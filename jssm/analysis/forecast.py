@@ -13,7 +13,9 @@ from jaxtyping import Float
 from jssm.analysis import plots
 from jssm.analysis.labels import Labels
 from jssm.analysis.predictions import predict
-from jssm.kalman.simulation import check_count, simulate
+from jssm.kalman.simulation import simulate
+from jssm.system.arguments import check_count
+from jssm.system.memory import check_memory
 from jssm.system.statespace import StateSpace, window
 
 
@@ -34,6 +36,8 @@ class Origin(NamedTuple):
     def paths(self, steps: int, draws: int, seed: Any) -> Float[np.ndarray, "steps p draws"]:
         """Draws of the future observations, given the past."""
         n, future = len(self.y), window(self.ssm, len(self.y), None)
+        what = f"Drawing {draws:,} paths of {steps:,} steps"
+        check_memory(32.0 * draws * steps * sum(self.ssm.design.shape[-2:]), what, "Draw fewer")
         if n:
             future = predict(window(self.ssm, 0, n), self.y).end.of(future)
         with jax.enable_x64(True):

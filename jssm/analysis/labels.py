@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jssm.system.calendar import pandas
+
 
 class Labels(NamedTuple):
-    """How some steps of the data are labelled. pandas is imported only where a table is made."""
+    """How some steps of the data are labelled."""
 
     index: Any  # a pandas index, or None for an array
     columns: Any  # the series' names if y has a series axis, else None
@@ -18,16 +20,14 @@ class Labels(NamedTuple):
         values = np.array(values[:, 0] if self.columns is None else values)
         if self.index is None:
             return values
-        import pandas as pd
-
+        pd = pandas()
         if self.columns is None:
             return pd.Series(values, self.index, name=self.name)
         return pd.DataFrame(values, self.index, pd.Index(self.columns))
 
     def table(self, parts: dict[Any, Float[np.ndarray, "n p"]]) -> Any:
         """A DataFrame with a column for each part, and below it one for each of several series."""
-        import pandas as pd
-
+        pd = pandas()
         columns: Any = list(parts)
         if self.columns is not None:
             below = [c if isinstance(c, tuple) else (c,) for c in self.columns]

@@ -12,7 +12,8 @@ from jssm.analysis.diagnostics import autocorrelations
 _DATA, _MODEL = "0.25", "C0"
 
 
-def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any, Any]:
+def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any, Any]:
+    """A figure in the house style, and its axes in a row. `height` is that of each panel."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -25,7 +26,7 @@ def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any
     return figure, axes.ravel()
 
 
-def _text(label: Any) -> str:
+def plain_label(label: Any) -> str:
     """A label that matplotlib will not read as mathematics."""
     return "" if label is None else str(label).replace("$", r"\$")
 
@@ -61,7 +62,7 @@ def fan(
     """The data, then the forecast within an interval of each half width."""
     y, centre, spread = (np.asarray(x).reshape(len(x), -1) for x in (data, mean, sd))
     p, shown = y.shape[1], slice(-past if past else None, None)
-    axes = _figure(p, 1, 3.6 if p == 1 else 2.2, sharex=True)[1] if ax is None else np.ravel(ax)
+    axes = new_figure(p, 1, 3.6 if p == 1 else 2.2, sharex=True)[1] if ax is None else np.ravel(ax)
     if len(axes) != p:
         raise ValueError(f"ax must hold one axes for each of the {p} series; found {len(axes)}.")
     names = getattr(data, "columns", [getattr(data, "name", None)] * p)
@@ -72,14 +73,14 @@ def fan(
         for j, level in enumerate(sorted(widths, reverse=True)):
             style = {"alpha": 0.15 + 0.25 * j / len(widths), "label": f"{100 * level:g}%"}
             _band(panel, ahead, centre[:, i], widths[level] * spread[:, i], **style)
-        panel.set_ylabel(_text(names[i]))
+        panel.set_ylabel(plain_label(names[i]))
     axes[0].legend(frameon=False, ncols=2 + len(widths), fontsize="small")
     return axes[0].figure
 
 
 def panels(y: np.ndarray, mean: Any, half: Any) -> Any:
     """A panel for each column of a table, within a band. The first also shows the data."""
-    figure, axes = _figure(mean.shape[1], 1, 1.8, sharex=True)
+    figure, axes = new_figure(mean.shape[1], 1, 1.8, sharex=True)
     x = _times(mean)
     axes[0].plot(x, y, ".", color=_DATA, markersize=3)
     for i, (ax, name) in enumerate(zip(axes, mean.columns, strict=True)):
@@ -87,7 +88,7 @@ def panels(y: np.ndarray, mean: Any, half: Any) -> Any:
         _line(ax, x, values, color=_MODEL, linewidth=1)
         _band(ax, x, values, half.iloc[:, i].to_numpy(), alpha=0.25)
         lost = " (not identified)" if np.isnan(values).all() else ""
-        ax.set_title(_text(name) + lost, loc="left", fontsize="medium")
+        ax.set_title(plain_label(name) + lost, loc="left", fontsize="medium")
     return figure
 
 
@@ -96,7 +97,7 @@ def checks(residuals: Any, lags: int | None) -> Any:
     values, normal = np.asarray(residuals), statistics.NormalDist()
     e = np.sort(values[~np.isnan(values)])
     r, var = autocorrelations(values, min(24, len(e) // 2) if lags is None else lags)
-    figure, (trace, histogram, quantiles, correlogram) = _figure(2, 2, 2.8)
+    figure, (trace, histogram, quantiles, correlogram) = new_figure(2, 2, 2.8)
 
     trace.axhspan(-1.96, 1.96, color=_MODEL, alpha=0.12, linewidth=0)
     _line(trace, _times(residuals), values, color=_DATA, linewidth=1)

@@ -26,12 +26,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
-from jssm.coloured.system import Coloured, check_shapes
+from jssm.coloured.system import Coloured, check_shapes, has_regular_steps
 from jssm.kalman.planning import Plan, check_plan, try_plan
 from jssm.kalman.status import Status
 from jssm.models.arrays import array_module, block_diagonal
 from jssm.system.checks import AXES, START, joint_noise_cov
-from jssm.system.data import _NARROWING, Data, prepare
+from jssm.system.data import NARROWING, Data, prepare
 from jssm.system.linalg import flush, is_traced, symmetric
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -42,7 +42,7 @@ Views = Literal["none", "prediction", "parts"]
 def prepare_coloured(system: Coloured, y: Any) -> tuple[Coloured, Data]:
     """Check a system against its observations, and bring both to the working dtype."""
     check_shapes(system)
-    ssm, data = prepare(system.ssm, y)
+    ssm, data = prepare(system.ssm, y, regular=has_regular_steps(system))
     N, V = system.noise_transition, system.noise_initial_cov
     if N.ndim == 3 and len(N) != len(data.values):
         raise ValueError(
@@ -51,7 +51,7 @@ def prepare_coloured(system: Coloured, y: Any) -> tuple[Coloured, Data]:
         )
     dtype = np.result_type(data.values.dtype, N.dtype, V.dtype)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise TypeError(_NARROWING.format(name="noise_transition or noise_initial_cov"))
+        raise TypeError(NARROWING.format(name="noise_transition or noise_initial_cov"))
     fields, values = jax.tree.map(
         lambda x: x if x.dtype == dtype else x.astype(dtype), ((ssm, N, V), data.values)
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,15 @@ from jssm.coloured.differencing import (
     prepare_coloured,
     settle_gaps,
 )
-from jssm.coloured.system import Coloured
+from jssm.coloured.system import Coloured, has_regular_steps
 from jssm.kalman import filtering, likelihood, planning, scoring, smoothing
+from jssm.kalman.filtering import Collapsed
 from jssm.kalman.planning import Plan
 from jssm.kalman.results import FilterResult, SmoothResult
-from jssm.system.data import Data
+from jssm.models.limits import check_size
+from jssm.system.data import Data, check_system
 from jssm.system.linalg import is_traced
+from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,17 +49,22 @@ class ColouredSmoothResult(SmoothResult):
     noise_disturbance_cov: Float[Array, "n p p"]
 
 
-def _extends(core: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Give a function the documentation of the core's, and leave a `StateSpace` to that."""
+def _documented_by(core: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a function the full docstring of the core's, whose arguments it has."""
 
-    def decorate(coloured: Function) -> Any:
-        @functools.wraps(core, assigned=("__name__", "__qualname__", "__doc__"))
-        def either(ssm: Any, y: Any, **options: Any) -> Any:
-            return (coloured if isinstance(ssm, Coloured) else core)(ssm, y, **options)
-
-        return either
+    def decorate(function: Function) -> Function:
+        function.__doc__ = core.__doc__
+        return function
 
     return decorate
+
+
+def _check_memory(ssm: Any, y: Any) -> None:
+    """Refuse to keep a covariance for each step where they cannot fit."""
+    ssm = ssm.ssm if isinstance(ssm, Coloured) else ssm
+    check_system(ssm)
+    if getattr(y, "ndim", 1) and hasattr(y, "__len__"):
+        check_size(ssm.transition.shape[-1], len(y))
 
 
 def _white(
@@ -75,26 +83,54 @@ def _run(core: Any, ssm: Any, y: Any, plan: Plan | None, views: Views, **options
     return core(white, y, plan=plan, **options)
 
 
-@_extends(planning.plan)
-def plan(ssm: Any, y: Any) -> Plan:
-    """The colour of the noise has no bearing on what is diffuse."""
+@_documented_by(planning.plan)
+def plan(ssm: StateSpace | Coloured, y: Any) -> Plan:
+    """Work out, once, at which steps F-infinity is nonzero."""
+    if not isinstance(ssm, Coloured):
+        return planning.plan(ssm, y)
+    # The colour of the noise has no bearing on what is diffuse.
     prepare_coloured(ssm, y)
+    y = y if is_traced(y) else read_steps(y, "y", regular=has_regular_steps(ssm))
     return planning.plan(ssm.ssm, y)
 
 
-@_extends(likelihood.loglik)
-def loglik(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> Float[Array, ""]:
-    """Differencing has a unit Jacobian. It does change X'X, so that comes from the original."""
-    if options.get("kind") != "marginal":
-        return _run(likelihood.loglik, ssm, y, plan, "none", **options)
-    value = loglik(ssm, y, plan=plan, **options | {"kind": "diffuse"})
+@_documented_by(likelihood.loglik)
+def loglik(
+    ssm: StateSpace | Coloured,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: str | Collapsed = "auto",
+    gradient: str = "score",
+    kind: str = "diffuse",
+) -> Float[Array, ""]:
+    """The exact diffuse log-likelihood."""
+    core = functools.partial(likelihood.loglik, method=method, gradient=gradient)
+    if not isinstance(ssm, Coloured):
+        return core(ssm, y, plan=plan, kind=kind)
+    if kind != "marginal":
+        return _run(core, ssm, y, plan, "none", kind=kind)
+    # Differencing has a unit Jacobian. It does change X'X, so that comes from the original.
     system, data = prepare_coloured(ssm, y)
-    return value + likelihood._design_term(system.ssm, data, plan, options.get("gradient", "score"))
+    value = _run(core, ssm, y, plan, "none")
+    return value + likelihood._design_term(system.ssm, data, plan, gradient)
 
 
-@_extends(scoring.score)
-def score(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> Any:
-    """The score of the white system, taken back through the differencing by the chain rule."""
+@overload
+def score(
+    ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto"
+) -> StateSpace: ...
+@overload
+def score(ssm: Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto") -> Coloured: ...
+@_documented_by(scoring.score)
+def score(
+    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
+) -> StateSpace | Coloured:
+    """The gradient of `loglik` for every field, from the smoother."""
+    _check_memory(ssm, y)
+    if not isinstance(ssm, Coloured):
+        return scoring.score(ssm, y, plan=plan, method=method)
+    # The score of the white system, taken back through the differencing by the chain rule.
     system, data = prepare_coloured(ssm, y)
     gaps = settle_gaps(system, data, plan)
 
@@ -103,13 +139,23 @@ def score(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> Any:
         return made, (y, plan)
 
     made, pullback, (y, plan) = jax.vjp(white, system, has_aux=True)
-    return pullback(scoring.score(made, y, plan=plan, **options))[0]
+    return pullback(scoring.score(made, y, plan=plan, method=method))[0]
 
 
-@_extends(filtering.filter)
-def filter(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> FilterResult:
-    """The white system's predictions are the filtered states, and its extra series predict."""
-    white = _run(filtering.filter, ssm, y, plan, "prediction", **options)
+@_documented_by(filtering.filter)
+def filter(
+    ssm: StateSpace | Coloured,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: str | Collapsed = "auto",
+) -> FilterResult:
+    """Run the exact diffuse Kalman filter."""
+    _check_memory(ssm, y)
+    if not isinstance(ssm, Coloured):
+        return filtering.filter(ssm, y, plan=plan, method=method)
+    # The white system's predictions are the filtered states, and its extra series predict.
+    white = _run(filtering.filter, ssm, y, plan, "prediction", method=method)
     return _filtered(white, *ssm.ssm.design.shape[-2:])
 
 
@@ -133,10 +179,24 @@ def _filtered(white: FilterResult, p: int, m: int) -> FilterResult:
     )
 
 
-@_extends(smoothing.smooth)
-def smooth(ssm: Any, y: Any, *, plan: Plan | None = None, **options: Any) -> SmoothResult:
-    """The white system's disturbances are (eta, gamma), and its extra series the parts of y."""
-    white = _run(smoothing.smooth, ssm, y, plan, "parts", **options)
+@overload
+def smooth(
+    ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto"
+) -> SmoothResult: ...
+@overload
+def smooth(
+    ssm: Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
+) -> ColouredSmoothResult: ...
+@_documented_by(smoothing.smooth)
+def smooth(
+    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
+) -> SmoothResult:
+    """Run the exact diffuse smoother for the states, the signal and both disturbances."""
+    _check_memory(ssm, y)
+    if not isinstance(ssm, Coloured):
+        return smoothing.smooth(ssm, y, plan=plan, method=method)
+    # The white system's disturbances are (eta, gamma), and its extra series the parts of y.
+    white = _run(smoothing.smooth, ssm, y, plan, "parts", method=method)
     return _smoothed(white, *ssm.ssm.design.shape[-2:])
 
 

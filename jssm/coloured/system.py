@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from jssm.models.arrays import array_module, block_diagonal, side_by_side
 from jssm.system.checks import check_values, joint_noise_cov, varies
+from jssm.system.data import check_system, concrete_float64, is_time_invariant
 from jssm.system.linalg import is_traced
-from jssm.system.statespace import StateSpace, _as_field, _common_dtype
+from jssm.system.statespace import StateSpace, as_field, common_dtype
 from jssm.system.stationary import lyapunov
 
 FIELDS = ("ssm", "noise_transition", "noise_initial_cov")
@@ -49,16 +50,15 @@ class Coloured:
     def __init__(
         self, ssm: StateSpace, noise_transition: Any, noise_initial_cov: Any = None
     ) -> None:
-        if not isinstance(ssm, StateSpace):
-            raise TypeError(f"ssm must be a jssm.StateSpace; found {type(ssm).__name__}.")
-        dtype = _common_dtype([ssm, noise_transition, noise_initial_cov])
-        N = _as_field("noise_transition", noise_transition, dtype)
+        check_system(ssm)
+        dtype = common_dtype([ssm, noise_transition, noise_initial_cov])
+        N = as_field("noise_transition", noise_transition, dtype)
         _check_shape("noise_transition", N, ssm)
         if not is_traced(N) and not np.isfinite(N).all():
             raise ValueError(f"noise_transition must be finite; found {N}.")
         if noise_initial_cov is None:
             noise_initial_cov = _stationary_cov(N, ssm.obs_cov)
-        V = _as_field("noise_initial_cov", noise_initial_cov, dtype)
+        V = as_field("noise_initial_cov", noise_initial_cov, dtype)
         vars(self).update(ssm=ssm, noise_transition=N, noise_initial_cov=V)
         check_shapes(self)
         try:
@@ -112,6 +112,13 @@ class Coloured:
         return system
 
 
+def has_regular_steps(system: StateSpace | Coloured) -> bool:
+    """Whether nothing in the system varies in time."""
+    if isinstance(system, Coloured):
+        return system.noise_transition.ndim == 2 and is_time_invariant(system.ssm)
+    return is_time_invariant(system)
+
+
 def _check_shape(name: str, value: Any, ssm: StateSpace) -> None:
     p, may_vary = ssm.design.shape[-2], name == "noise_transition"
     if value.shape[may_vary and value.ndim == 3 :] != (p, p):
@@ -140,7 +147,7 @@ def _stationary_cov(N: Any, H: Any) -> Any:
     if is_traced(N, H):
         dtype = jax.dtypes.canonicalize_dtype(dtype)
         return lyapunov(N.astype(dtype), H.astype(dtype))
-    with jax.enable_x64(True), jax.core.eval_context():
+    with concrete_float64():
         V = np.asarray(lyapunov(np.asarray(N, float), np.asarray(H, float)), dtype)
     if not np.isfinite(V).all():
         raise ValueError(

@@ -1,6 +1,12 @@
 """Classic series for examples and tests. Each loader credits its source."""
 
-from jssm.datasets.classic import air_passengers, internet_users, motorcycle, nile, seat_belts
-from jssm.datasets.irregular import dome_c
+from jssm.datasets.classic import (
+    air_passengers,
+    dome_c,
+    internet_users,
+    motorcycle,
+    nile,
+    seat_belts,
+)
 
 __all__ = ["air_passengers", "dome_c", "internet_users", "motorcycle", "nile", "seat_belts"]

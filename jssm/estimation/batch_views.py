@@ -7,9 +7,9 @@ import numpy as np
 
 from jssm.analysis.forecast import Forecast
 from jssm.analysis.labels import Labels
-from jssm.estimation.calendar import pandas
 from jssm.estimation.panels import one_each
-from jssm.kalman.simulation import check_count
+from jssm.system.arguments import check_count
+from jssm.system.calendar import pandas
 
 
 def _rows(indexes: list[Any], steps: int) -> tuple[Any, list[Any]]:

@@ -27,8 +27,7 @@ from jssm.kalman.routes import attempt
 from jssm.kalman.status import Route
 from jssm.kalman.xla import compile_program
 from jssm.models.model import Model
-from jssm.system.checks import varies
-from jssm.system.data import prepare
+from jssm.system.data import is_time_invariant, prepare
 from jssm.system.statespace import StateSpace
 
 
@@ -72,7 +71,7 @@ def function_problem(function: Any, params: Any, ssm: StateSpace, y: np.ndarray)
     """The likelihood of a user's function, which gives `ssm` at the parameters."""
     with float64():
         values, unflatten = ravel_pytree(params)
-    if not any(varies(name, value) for name, value in vars(ssm).items()):
+    if is_time_invariant(ssm):
         y = pad_steps(y, round_length(len(y)), np.nan)
     return Problem(_Function(function, id(function), unflatten), np.array(values), None, y)
 

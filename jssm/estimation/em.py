@@ -12,15 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jssm.coloured.inference import plan, score, smooth
-from jssm.coloured.system import Coloured
+from jssm.coloured.inference import filter, plan, score, smooth
+from jssm.coloured.system import Coloured, has_regular_steps
 from jssm.estimation.batches import float64
 from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
 from jssm.estimation.optimise import Optimiser
+from jssm.estimation.status import FitStatus
 from jssm.kalman.planning import Plan
 from jssm.kalman.status import Status
-from jssm.system.data import as_floats
-from jssm.system.linalg import is_traced, symmetric
+from jssm.system.linalg import epsilon, is_traced, symmetric
+from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace, unchecked
 
 _FIELDS = ("state_cov", "obs_cov", "noise_transition", "noise_initial_cov")
@@ -60,12 +61,31 @@ def _step(system: Any, y: np.ndarray, pattern: Plan, names: tuple[str, ...]) -> 
         new["noise_transition"] = system.noise_transition + change
         new["obs_cov"] = new["obs_cov"] - (change @ cross.T + cross @ change.T) / 2
 
-    fields = vars(ssm) | vars(system)
-    for name in names:
-        fields[name] = new[name] * (_blocks(fields[name]) if name.endswith("cov") else 1)
-    ssm = unchecked(ssm, **{name: fields[name] for name in _FIELDS[:2]})
-    noise = [fields.get(name) for name in _FIELDS[2:]]
-    return float(result.loglik), Coloured.tree_unflatten(None, [ssm, *noise]) if coloured else ssm
+    old = _fields(system)
+    kept = {name: new[name] * (_blocks(old[name]) if name.endswith("cov") else 1) for name in names}
+    return float(result.loglik), _replaced(system, kept)
+
+
+def _fields(system: Any) -> dict[str, Any]:
+    return vars(getattr(system, "ssm", system)) | vars(system)
+
+
+def _replaced(system: Any, changes: dict[str, Any]) -> Any:
+    fields = _fields(system) | changes
+    ssm = unchecked(fields.get("ssm", system), **{name: fields[name] for name in _FIELDS[:2]})
+    if isinstance(system, Coloured):
+        return Coloured.tree_unflatten(None, [ssm, *(fields[name] for name in _FIELDS[2:])])
+    return ssm
+
+
+def _is_predicted_exactly(system: Any, y: np.ndarray, pattern: Plan, noise: Any) -> bool:
+    """Whether y is, to rounding. Its smoothed `noise` then vanishes, which is quicker to see."""
+    rounding = 16 * epsilon(y) * np.fmax.reduce(np.abs(y))
+    if (np.abs(noise) > rounding).any():
+        return False
+    result = jax.device_get(filter(system, y, plan=pattern))
+    known = np.isfinite(np.diagonal(result.forecast_cov, axis1=1, axis2=2))
+    return not (known & (np.abs(result.innovation) > rounding)).any()
 
 
 def _check(system: StateSpace | Coloured, names: tuple[str, ...]) -> None:
@@ -73,7 +93,7 @@ def _check(system: StateSpace | Coloured, names: tuple[str, ...]) -> None:
     if np.any(ssm.cross_cov):
         raise ValueError("cross_cov must be zero for EM. Use jssm.fit for correlated noise.")
     for name in names + ("obs_cov",) * ("noise_transition" in names):
-        if (vars(ssm) | vars(system))[name].ndim == 3:
+        if _fields(system)[name].ndim == 3:
             raise ValueError(
                 f"{name} varies in time, which EM cannot handle when it estimates "
                 f"{', '.join(names)}. Shorten estimate, or use jssm.fit."
@@ -123,23 +143,28 @@ def fit_em(
     _check(system, names)
     with float64():
         system = jax.tree.map(lambda field: np.asarray(field, np.float64), system)
-        y = as_floats(y).astype(np.float64)
+        y = read_steps(y, "y", regular=has_regular_steps(system)).astype(np.float64)
         pattern, count = plan(system, y), np.count_nonzero(~np.isnan(y))
         if len(y) < 2 or count <= pattern.diffuse_rank.sum():
             raise ValueError(
                 f"y has {count} observed values in {len(y)} steps. A fit needs two steps, and one "
                 "more value than there are diffuse states."
             )
-        if smooth(system, y, plan=pattern).status == Status.IMPOSSIBLE:
+        first = jax.device_get(smooth(system, y, plan=pattern))
+        if first.status == Status.IMPOSSIBLE:
             raise ValueError(Status.IMPOSSIBLE.message)
+        noises = {name: _fields(system)[name] for name in _FIELDS[:2]}
+        if all(name in names or not cov.any() for name, cov in noises.items()) and (
+            _is_predicted_exactly(system, y, pattern, first.obs_disturbance_mean)
+        ):
+            silent = _replaced(system, {name: 0 * cov for name, cov in noises.items()})
+            return report(silent, [np.inf], FitStatus.DEGENERATE)
 
         def step(point: Any) -> tuple[float, Any]:
             try:
                 return _step(point, y, pattern, names)
             except (FloatingPointError, ValueError, np.linalg.LinAlgError):
-                return (
-                    np.nan,
-                    point,
-                )  # A covariance has collapsed, and the search is reported stalled.
+                # A covariance has collapsed, and the search is reported stalled.
+                return np.nan, point
 
         return report(*run_em(step, system, limit))

@@ -18,11 +18,13 @@ from jssm.analysis.labels import Labels
 from jssm.analysis.passes import over_time
 from jssm.analysis.predictions import Predictions, Start, predict
 from jssm.estimation.batches import float64
-from jssm.estimation.calendar import Calendar
 from jssm.estimation.custom import as_state_space
 from jssm.estimation.inputs import Inputs
 from jssm.estimation.systems import state_space
+from jssm.models.limits import check_size
 from jssm.models.model import Model
+from jssm.system.arguments import check_count
+from jssm.system.calendar import Calendar
 from jssm.system.checks import AXES, START, varies
 from jssm.system.data import check_length
 from jssm.system.statespace import StateSpace, unchecked
@@ -176,6 +178,8 @@ class History:
 
     def forecast(self, steps: int, exog: Any, times: Any, system: Any) -> Forecast:
         """The predictions of the coming steps."""
+        check_count("steps", steps)
+        check_size(self._state_count, steps)
         new = self._stretch(self.chain[0].inputs.ahead(steps, exog, times), system)
         resumed = self._resumed(new) if self.carried else None
         ssm, found = resumed or self._from_the_start(new)
@@ -197,7 +201,13 @@ class History:
         ssm = self._system(both)
         return ssm, predict(ssm, both.y)
 
+    @property
+    def _state_count(self) -> int:
+        ssm = self.chain[0].ssm
+        return self.model._state_count if ssm is None else len(ssm.initial_mean)
+
     def _system(self, stretch: Stretch, start: Start | None = None) -> StateSpace:
+        check_size(self._state_count, len(stretch.inputs))
         if stretch.ssm is not None:
             return stretch.ssm if start is None else start.of(stretch.ssm)
         with float64():

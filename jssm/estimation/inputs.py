@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jssm.estimation.calendar import Calendar, as_index, date_span, is_dated, pandas
-from jssm.estimation.tables import (
-    Table,
-    align_regressors,
-    by_column,
-    check_known,
-    read_table,
-    spread,
+from jssm.estimation.alignment import align_regressors, by_column, check_known
+from jssm.system.calendar import (
+    Calendar,
+    as_index,
+    check_forward,
+    date_span,
+    is_dated,
+    pandas,
+    with_step,
 )
-from jssm.kalman.simulation import check_count
+from jssm.system.reading import Table, as_labels, column_names, read_table, spread
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,7 +85,6 @@ class Inputs:
 
     def ahead(self, steps: int, exog: Any = None, times: Any = None) -> "Inputs":
         """The coming steps alone, with y missing. Every regressor must be known."""
-        check_count("steps", steps)
         y: Any = np.full((steps, *self.y.shape[1:]), np.nan)
         return self._next(Table(y, None, None), exog, times, future=True)
 
@@ -102,7 +102,7 @@ class Inputs:
         if self.index is not None:
             index = self.index.append([part.index for part in later])
             if self.calendar and self.calendar.step is not None and hasattr(index, "unit"):
-                index = type(index)(index, freq=self.calendar.step)
+                index = with_step(index, self.calendar.step)
             changes["index"] = index
         return dataclasses.replace(self, **changes)
 
@@ -122,31 +122,45 @@ class Inputs:
             table = table._replace(columns=None)
         return table._replace(values=by_column(table, self.columns or tuple(range(width)), "y"))
 
+    def _placed_in_time(self, table: Table, times: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The sorted labels of new rows in continuous time, each row's place, and the times."""
+        assert self.times is not None
+        stamps = _stamps(table, times, self.timed_by_index)
+        ordered, rows = _in_order(stamps, self.origin, table.index is not None)
+        if ordered[0] < self.times[-1]:
+            raise ValueError(
+                f"times has {stamps.min()}, which is before the end of the data. New times must "
+                "not come before the last one."
+            )
+        index = stamps if self.timed_by_index else table.index
+        if self.index is not None:
+            done = self.offset + len(self)
+            index = pandas().RangeIndex(done, done + len(rows)) if index is None else index
+            if getattr(index, "tz", None) and getattr(self.index, "tz", None):
+                index = index.tz_convert(self.index.tz)
+            index = index.rename(self.index.name) if index.nlevels == 1 else index
+        return None if index is None else index[np.argsort(rows)], rows, ordered
+
+    def _placed_in_steps(self, table: Table) -> tuple[Any, np.ndarray]:
+        """The labels of the steps that new rows reach, and each row's place among them."""
+        given, count, done = table.index, len(table.values), self.offset + len(self)
+        if self.calendar is not None and given is not None:
+            return self.calendar.continued(self.index[-1], done, given)
+        if self.calendar is not None:
+            return self.calendar.after(self.index[-1], done, count), np.arange(count)
+        if given is not None and is_dated(given):
+            grid = Calendar.of(given).index
+            return grid, grid.get_indexer(given)
+        return given, np.arange(count)
+
     def _next(self, table: Table, exog: Any, times: Any, future: bool) -> "Inputs":
-        count, done = len(table.values), self.offset + len(self)
-        index, rows, new_times, previous = None, np.arange(count), None, None
+        count = len(table.values)
         if self.times is not None:
-            previous = float(self.times[-1])
-            stamps = _stamps(table, times, self.timed_by_index)
-            new_times, rows = _in_order(stamps, self.origin, table.index is not None)
-            if new_times[0] < previous:
-                raise ValueError(
-                    f"times has {stamps.min()}, which is before the end of the data. New times "
-                    "must not come before the last one."
-                )
-            if self.index is not None:
-                index = stamps if self.timed_by_index else table.index
-                index = pandas().RangeIndex(done, done + count) if index is None else index
-                index = index[np.argsort(rows)]
-                if getattr(index, "tz", None) and getattr(self.index, "tz", None):
-                    index = index.tz_convert(self.index.tz)
-                index = index.rename(self.index.name) if index.nlevels == 1 else index
+            index, rows, times = self._placed_in_time(table, times)
         elif times is not None:
             raise ValueError(_NO_TIMES)
-        elif self.calendar is not None and table.index is not None:
-            index, rows = self.calendar.continued(self.index[-1], done, table.index)
-        elif self.calendar is not None:
-            index = self.calendar.after(self.index[-1], done, count)
+        else:
+            index, rows = self._placed_in_steps(table)
         y = spread(table.values, rows, count if index is None else len(index))
 
         regressors = None
@@ -164,11 +178,11 @@ class Inputs:
         return dataclasses.replace(
             self,
             y=y,
-            index=index,
+            index=None if self.index is None else index,
             exog=regressors,
-            times=new_times,
-            offset=done,
-            previous_time=previous,
+            times=times,
+            offset=self.offset + len(self),
+            previous_time=None if self.times is None else float(self.times[-1]),
         )
 
 
@@ -201,9 +215,7 @@ def _stamps(table: Table, times: Any, from_index: bool) -> Any:
         raise ValueError(
             f"times has shape {np.shape(times)}; it must be ({n},), one for each step."
         )
-    return as_index(
-        times if hasattr(times, "iloc") or is_dated(times) else np.asarray(times), "times"
-    )
+    return as_labels(times, "times")
 
 
 def _days(stamps: Any, origin: Any) -> np.ndarray:
@@ -272,6 +284,8 @@ def read_inputs(
     elif times is not None:
         raise ValueError(_NO_TIMES)
     elif index is not None:
+        if clock == "rows":
+            check_forward(index, "y")
         calendar = Calendar.of(index) if clock == "steps" else Calendar(index, None)
         if calendar.index is not index:
             index, rows = calendar.index, calendar.index.get_indexer(index)
@@ -284,7 +298,7 @@ def read_inputs(
         given = read_table(exog, "exog", regressors)
         names = _regressor_names(given)
         if missing := [name for name in regressors or () if name not in names]:
-            found = list(getattr(exog, "columns", names))
+            found = list(column_names(exog) or names)
             raise ValueError(f"exog lacks the columns {missing}; it has {found}.")
         if not names:
             raise ValueError("exog has no columns; a Regression needs at least one.")

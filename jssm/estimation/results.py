@@ -11,7 +11,6 @@ import numpy as np
 
 from jssm.analysis.forecast import Forecast
 from jssm.estimation import batch_views
-from jssm.estimation.calendar import pandas
 from jssm.estimation.history import History, called
 from jssm.estimation.inputs import Inputs
 from jssm.estimation.report import Report
@@ -21,6 +20,7 @@ from jssm.estimation.summary import summarise
 from jssm.estimation.uncertainty import Panel, Uncertainty, flat_params
 from jssm.estimation.views import Views
 from jssm.models.model import Model
+from jssm.system.calendar import pandas
 from jssm.system.statespace import StateSpace
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jssm.estimation.inputs import Inputs, read_inputs
 from jssm.models.arrays import AnyArray, array_module
+from jssm.models.limits import check_size
 from jssm.models.model import Model
 from jssm.system.statespace import StateSpace, unchecked, window
 
@@ -28,7 +29,9 @@ def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Inputs
     elif not width:
         raise ValueError("y has no columns; it needs one for each series.")
     series = tuple(map(str, inputs.columns or range(width)))
-    return model._bind(series, inputs.exog_columns), inputs
+    bound = model._bind(series, inputs.exog_columns)
+    check_size(bound._state_count)
+    return bound, inputs
 
 
 def state_space(
@@ -139,6 +142,10 @@ def bind(model: Model, y: Any, *, exog: Any = None, times: Any = None) -> Bound:
 
     Regressors, times and the columns of y settle a model's matrices and the names of its
     parameters. The arguments are those of `jssm.fit`.
+
+    Returns:
+        An object with the observations in order of time as `y`, their `index`, the `param_names`
+        and `state_names`, and `state_space(params)`, which is differentiable.
 
     Example:
         >>> model = jssm.Level() + jssm.Intervention("1899") + jssm.Irregular()

@@ -13,8 +13,9 @@ from jssm.estimation import derivatives
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.history import History
 from jssm.models.model import Model
+from jssm.system.arguments import check_choice
 
-KINDS = ("hessian", "sandwich")
+_KINDS = ("hessian", "sandwich")
 
 
 def flat_params(model: Any, params: Any) -> dict[str, float]:
@@ -91,8 +92,7 @@ class Uncertainty:
 
     def covariance(self, kind: str) -> Float[np.ndarray, "k k"]:
         """See `Fit.param_cov`."""
-        if not isinstance(kind, str) or kind not in KINDS:
-            raise ValueError(f"kind must be one of {', '.join(KINDS)}; found {kind!r}.")
+        check_choice("kind", kind, _KINDS)
         if self.boundary.all():
             return np.full((len(self.names),) * 2, np.nan)
         outer = None

@@ -28,6 +28,7 @@ from jssm.estimation.status import ConvergenceWarning, FitStatus
 from jssm.estimation.systems import read_for, state_space
 from jssm.kalman.status import Route
 from jssm.models.constraints import Variance
+from jssm.models.limits import check_size
 from jssm.models.matrix_constraints import Covariance
 from jssm.models.model import Model
 from jssm.system.linalg import epsilon
@@ -36,6 +37,7 @@ Group = Variance | Covariance
 Params = dict[str, float]
 
 _COVARIANCES = ("obs_cov", "state_cov", "initial_cov")
+_UNIDENTIFIED = "Some states are unidentified; fit.unidentified names them."
 
 
 def _rank(cov: np.ndarray) -> int:
@@ -131,11 +133,11 @@ def _guess(model: Model, groups: list[Group], inputs: Inputs) -> tuple[Params, f
 
 def _estimate(model: Model, inputs: Inputs, fixed: Params, start: Params, limit: int) -> Estimate:
     groups, names = _estimated(model, fixed, start), model.param_names
-    if not len(inputs):
-        raise ValueError("y is empty; there is nothing to fit.")
+    check_size(model._state_count, len(inputs))
     guess, size = _guess(model, groups, inputs)
     params = {name: float((guess | fixed)[name]) for name in names}
-    diffuse = state_space(model, params, inputs).diffuse.shape[1]
+    blocks = model._blocks(params, model._known(inputs))
+    diffuse = sum(block.diffuse.shape[1] for block in blocks)
     if np.count_nonzero(~np.isnan(inputs.y)) <= diffuse:
         raise ValueError(too_short(None, inputs.y, diffuse).detail)
     build, values, known, y = component_problem(model, params, inputs)
@@ -172,7 +174,8 @@ def _estimate(model: Model, inputs: Inputs, fixed: Params, start: Params, limit:
         point, logliks, status = run_em(step, np.array(first, float), limit)
         loglik, steps = logliks[-1], len(logliks) - 1
     params = dict(zip(names, point.tolist(), strict=True))
-    return Estimate(params, loglik, status, steps, routes[0].name.lower())
+    detail = f"{status.message} {_UNIDENTIFIED}" if totals.rank < diffuse else ""
+    return Estimate(params, loglik, status, steps, routes[0].name.lower(), detail=detail)
 
 
 def fit_variances(
@@ -193,6 +196,7 @@ def fit_variances(
 
     Warns:
         ConvergenceWarning: If the fit did not converge. Its `status` says why.
+        UserWarning: If the data leave some states unidentified.
 
     Example:
         >>> nile = jssm.fit_variances(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
@@ -210,4 +214,6 @@ def fit_variances(
     result = Fit._of(model, inputs, estimate, tuple(fixed or ()))
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    elif estimate.detail:
+        warnings.warn(result.message, stacklevel=2)
     return result

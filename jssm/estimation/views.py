@@ -12,16 +12,16 @@ from jssm.analysis.labels import Labels
 from jssm.analysis.passes import over_time
 from jssm.analysis.smoothed import Moments, Smoothed, smoothed
 from jssm.estimation.batches import float64
-from jssm.estimation.calendar import pandas
 from jssm.estimation.history import History, called
 from jssm.estimation.systems import Part, parts
 from jssm.models.model import Model
+from jssm.system.arguments import check_choice
+from jssm.system.calendar import pandas
 from jssm.system.statespace import StateSpace
 
 
 def _pick(moments: Moments, statistic: Any) -> np.ndarray:
-    if not isinstance(statistic, str) or statistic not in Moments._fields:
-        raise ValueError(f'statistic must be "mean" or "sd"; found {statistic!r}.')
+    check_choice("statistic", statistic, Moments._fields)
     return getattr(moments, statistic)
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jssm.models.arrays import AnyArray, array_module, block_diagonal, side_by_side, vector
+from jssm.system.data import concrete_float64
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import lyapunov
 
@@ -56,7 +56,7 @@ def stationary_block(design: Any, transition: Any, selection: Any, Q: Any, q: in
         V = R @ Q @ R.T
         if array_module(T, V) is not np:
             return block_diagonal([np.zeros((q, q)), lyapunov(T, V)])
-        with jax.enable_x64(True), jax.core.eval_context():  # NumPy values keep their digits.
+        with concrete_float64():  # NumPy values keep their digits.
             return block_diagonal([np.zeros((q, q)), np.asarray(lyapunov(T, V))])
 
     return Block(design, transition, selection, Q, np.eye(len(transition), q), initial_cov)

@@ -9,6 +9,9 @@ from jaxtyping import Float
 
 from jssm.models.arrays import AnyArray, array_module, vector
 
+# Soon after this tanh rounds to one, the end of an open interval. NaN turns a search back.
+_SATURATED = 17.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Constraint(abc.ABC):
@@ -104,7 +107,8 @@ class Between(Constraint):
         """A logistic curve, an exponential or the number itself."""
         xp, low, high = array_module(free), self.low, self.high
         if np.isfinite(high - low):
-            return low + (high - low) * (1 + xp.tanh(free)) / 2
+            inside = xp.where(xp.abs(free) < _SATURATED, xp.tanh(free), np.nan)
+            return low + (high - low) * (1 + inside) / 2
         if np.isfinite(low):
             return low + xp.exp(free)
         return high - xp.exp(free) if np.isfinite(high) else free

@@ -12,7 +12,7 @@ import numpy as np
 from jssm.models.blocks import Block
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, numbered
-from jssm.system.checks import varies
+from jssm.system.data import concrete_float64, is_time_invariant
 from jssm.system.statespace import StateSpace
 
 
@@ -80,13 +80,13 @@ class Custom(Component):
     @functools.cached_property
     def _example(self) -> StateSpace:
         """The system at some valid parameters, which shows its sizes and its empty fields."""
-        with jax.enable_x64(True), jax.core.eval_context():
+        with concrete_float64():
             values = {g.names[0]: g.constrain(g.candidates()[0], 1.0)[0] for g in self._parameters}
             ssm = self.function(jax.tree.map(jax.numpy.asarray, values))
         if not isinstance(ssm, StateSpace):
             raise TypeError(f"function must return a jssm.StateSpace; found {type(ssm).__name__}.")
         ssm = jax.device_get(ssm)
-        if ssm.obs_intercept.any() or any(varies(*field) for field in vars(ssm).items()):
+        if ssm.obs_intercept.any() or not is_time_invariant(ssm):
             raise ValueError(
                 "function must return a time-invariant system with no obs_intercept. Add "
                 "jssm.Level(fixed=True) or a Regression, or pass a function to jssm.fit itself."

@@ -320,12 +320,6 @@ def check_flags(component: Component, *names: str) -> None:
             raise TypeError(f"{name} must be True or False; found {found!r}.")
 
 
-def check_whole(name: str, found: Any, least: int) -> None:
-    """Raise unless the argument is a whole number from `least`."""
-    if isinstance(found, bool) or not isinstance(found, int | np.integer) or found < least:
-        raise ValueError(f"{name} must be a whole number from {least}; found {found!r}.")
-
-
 def numbered(stem: str, count: int) -> tuple[str, ...]:
     """`stem1`, `stem2` and so on."""
     return tuple(f"{stem}{i + 1}" for i in range(count))

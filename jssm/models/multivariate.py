@@ -16,7 +16,8 @@ from jssm.models.matrix_constraints import (
     covariance_names,
     covariance_units,
 )
-from jssm.models.model import Component, Model, Span, check_whole, numbered
+from jssm.models.model import Component, Model, Span, numbered
+from jssm.system.arguments import check_count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -280,7 +281,7 @@ def common(model: Model, factors: int = 1) -> Model:
     `level.var[factor1]`. Where the component has a level, each column after the first `factors`
     also gets a diffuse offset.
     """
-    check_whole("factors", factors, 1)
+    check_count("factors", factors)
     made = _each(model, _Common, factors=int(factors))
     for part in model._components:
         if part._columns() != () or not part._constraints():

@@ -11,8 +11,9 @@ import numpy as np
 from jssm.models.arrays import array_module, block_diagonal, matrix, vector
 from jssm.models.blocks import Block, diffuse_block
 from jssm.models.constraints import Between, Constraint, Variance
-from jssm.models.model import Component, check_flags, check_whole, numbered
+from jssm.models.model import Component, check_flags, numbered
 from jssm.models.reduced_form import ONE, ReducedForm, add_forms, spectrum
+from jssm.system.arguments import check_count
 
 
 def _rotation(turns: float) -> np.ndarray:
@@ -71,7 +72,7 @@ class Seasonal(Component):
         listed = isinstance(harmonics, list | tuple | range | np.ndarray)
         chosen: Any = list(harmonics) if listed else [harmonics]
         for j in chosen:
-            check_whole("harmonics", j, 1)
+            check_count("harmonics", j)
         if not chosen or max(chosen) > period / 2 or len(set(chosen)) < len(chosen):
             raise ValueError(
                 f"harmonics must be distinct and from 1 to {int(period // 2)}, half the period; "

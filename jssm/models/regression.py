@@ -9,6 +9,7 @@ import numpy as np
 from jssm.models.blocks import Block, constant_block, diffuse_block
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.model import Component, Span, check_flags
+from jssm.system.arguments import check_choice
 
 _KINDS = ("step", "pulse", "slope")
 
@@ -111,8 +112,7 @@ class Intervention(Component):
     name: str = dataclasses.field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.kind, str) or self.kind not in _KINDS:
-            raise ValueError(f"kind must be one of {', '.join(_KINDS)}; found {self.kind!r}.")
+        check_choice("kind", self.kind, _KINDS)
         if not isinstance(self.at, Hashable) or self.at is None or self.at != self.at:
             raise TypeError(f"at must be one date, time or position; found {self.at!r}.")
         object.__setattr__(self, "name", self.name or self.kind)

@@ -12,6 +12,7 @@ from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, Span, check_flags
 from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
+from jssm.system.arguments import check_choice
 
 _DISTURBED = {
     "local": ("level_var", "slope_var"),
@@ -118,8 +119,7 @@ class Trend(Component):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flags(self, "damped", "continuous")
-        if not isinstance(self.kind, str) or self.kind not in _DISTURBED:
-            raise ValueError(f"kind must be one of {', '.join(_DISTURBED)}; found {self.kind!r}.")
+        check_choice("kind", self.kind, _DISTURBED)
         if self.damped and (self.continuous or "slope_var" not in _DISTURBED[self.kind]):
             raise ValueError(
                 f'damped needs a "local" or "smooth" trend in discrete time; found {self!r}.'

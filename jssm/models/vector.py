@@ -19,8 +19,8 @@ from jssm.models.matrix_constraints import (
     covariance_names,
     covariance_units,
 )
-from jssm.models.model import check_whole
 from jssm.models.multivariate import Joint
+from jssm.system.arguments import check_count
 
 
 def _lag_names(kind: str, order: int, series: Sequence[str]) -> tuple[str, ...]:
@@ -123,8 +123,8 @@ class DynamicFactor(Joint):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_whole("factors", self.factors, 1)
-        check_whole("order", self.order, 0)
+        check_count("factors", self.factors)
+        check_count("order", self.order, least=0)
 
     @property
     def _searches(self) -> int:

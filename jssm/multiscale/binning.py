@@ -1,6 +1,5 @@
 """From times and resolutions to nested intervals, and to the leaf that holds each time."""
 
-import datetime
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jssm.multiscale.nodes import nest
-from jssm.system.data import as_floats
+from jssm.system.calendar import in_zone, pandas
+from jssm.system.reading import as_floats, as_labels
 
 
 class Bins(NamedTuple):
@@ -64,8 +64,7 @@ def _nudged(times: np.ndarray, width: float) -> np.ndarray:
 
 
 def _date_edges(times: Any, resolutions: Sequence[Any], limit: int) -> list[Any]:
-    import pandas as pd
-
+    pd = pandas()
     edges: list[Any] = []
     for j, resolution in enumerate(resolutions):
         if _is_listed(resolution):
@@ -86,8 +85,7 @@ def _date_edges(times: Any, resolutions: Sequence[Any], limit: int) -> list[Any]
 
 
 def _read_step(resolution: Any, j: int) -> Any:
-    import pandas as pd
-
+    pd = pandas()
     try:
         given = pd.Timedelta(resolution) if isinstance(resolution, np.timedelta64) else resolution
         step = pd.tseries.frequencies.to_offset(given)
@@ -103,8 +101,7 @@ def _read_step(resolution: Any, j: int) -> Any:
 
 def _calendar(ends: Any, step: Any, cover: bool) -> Any:
     """Boundaries between two dates, or around them. Steps over an hour follow the wall clock."""
-    import pandas as pd
-
+    pd = pandas()
     zone = ends.tz
     if not (isinstance(step, pd.offsets.Tick) and pd.Timedelta(step) <= pd.Timedelta(hours=1)):
         ends = ends.tz_localize(None)
@@ -114,30 +111,19 @@ def _calendar(ends: Any, step: Any, cover: bool) -> Any:
     edges = pd.date_range(ends[0], ends[1], freq=step)
     if zone is None or edges.tz is not None:
         return edges
-    earlier = np.ones(len(edges), bool)
-    return edges.tz_localize(zone, ambiguous=earlier, nonexistent="shift_forward").unique()
+    return in_zone(edges, zone).unique()
 
 
 def _read_dates(times: Any, name: str) -> Any:
     """A DatetimeIndex, or None if these are no dates."""
-    import pandas as pd
-
-    index = pd.Index(times.to_numpy() if type(times).__module__.startswith("polars") else times)
-    if isinstance(index, pd.PeriodIndex):
+    index = as_labels(times, name)
+    if isinstance(index, pandas().PeriodIndex):
         return index.to_timestamp()
-    first = next(iter(index.dropna()), None)
-    if not isinstance(index, pd.DatetimeIndex) and not isinstance(first, datetime.date):
-        return None
-    try:
-        return pd.DatetimeIndex(index)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be dates in one time zone: {error}") from error
+    return index if isinstance(index, pandas().DatetimeIndex) else None
 
 
 def make_bins(times: Any, resolutions: Any, limit: int) -> Bins:
     """Intervals are closed on the left; the last boundary belongs to the last interval."""
-    import pandas as pd
-
     if isinstance(resolutions, str) or not hasattr(resolutions, "__len__") or not len(resolutions):
         raise ValueError(
             "resolutions must list one or more resolutions, coarsest first, such as "
@@ -145,8 +131,6 @@ def make_bins(times: Any, resolutions: Any, limit: int) -> Bins:
         )
     dates = _read_dates(times, "times")
     times = as_floats(times, "times").astype(float) if dates is None else dates
-    if (lost := np.asarray(pd.isna(times))).any():
-        raise ValueError(f"times[{lost.argmax()}] is missing. Give it a time or drop its value.")
     if dates is None:
         edges, as_times = _number_edges(times, resolutions, limit), np.asarray
         nest(edges, "resolutions")
@@ -169,8 +153,7 @@ def make_bins(times: Any, resolutions: Any, limit: int) -> Bins:
 
 def _in_seconds(dates: Any, edges: list[Any]) -> tuple[list[np.ndarray], Any, Any, Any]:
     """The edges in seconds, the dates and the finest edges as exact integers, and the way back."""
-    import pandas as pd
-
+    pd = pandas()
     unit: Any = "ns" if any(index.unit == "ns" for index in (dates, *edges)) else "us"
     per_second = {"ns": 10**9, "us": 10**6}[unit]
     origin = edges[0][:1].as_unit(unit)

@@ -17,10 +17,10 @@ from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report,
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.search import ending
 from jssm.estimation.status import FitStatus
-from jssm.kalman.likelihood import _check_choice
 from jssm.multiscale.inference import Problem, differentiate, pose, raise_on_failure
 from jssm.multiscale.model import Model, check_model, with_parameters
 from jssm.multiscale.parameters import Parameters
+from jssm.system.arguments import check_choice
 from jssm.system.linalg import is_traced
 
 _VARIANCES = ("root_var", "scale_vars", "obs_var", "noise_var")
@@ -165,7 +165,7 @@ def fit(
         (8.5, 2.0)
     """
     check_model(model)
-    _check_choice("method", method, ("gradient", "em"))
+    check_choice("method", method, ("gradient", "em"))
     allowed = _VARIANCES + (_OTHERS if method == "gradient" else ())
     allowed = tuple(name for name in allowed if name in model._FIELDS)
     names = allowed[1:] if estimate is None else read_names(estimate, allowed)

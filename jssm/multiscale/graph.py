@@ -10,7 +10,7 @@ from jssm.multiscale.conversion import equivalent
 from jssm.multiscale.model import Model
 from jssm.multiscale.nodes import Parents, arrange, interpolation_weights, regular_edges, widen
 from jssm.multiscale.parameters import Parameters
-from jssm.system.statespace import _common_dtype
+from jssm.system.statespace import common_dtype
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -81,7 +81,7 @@ class Graph(Model):
     ) -> None:
         scales, found = arrange(intervals, parents)
         if weights is None:
-            dtype = _common_dtype([scale_vars, obs_var])
+            dtype = common_dtype([scale_vars, obs_var])
             made = map(interpolation_weights, scales, scales[1:], found[1:])
             weights = [weight.astype(dtype) for weight in made]
         values = root_var, scale_vars, obs_var, scale_transitions, noise_var, noise_transition

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jssm.kalman.likelihood import _GRADIENTS, _check_choice
 from jssm.kalman.status import Status
 from jssm.multiscale import blockwise, resolution
 from jssm.multiscale.balance import node_vars
@@ -24,6 +23,7 @@ from jssm.multiscale.parameters import (
     validity,
 )
 from jssm.multiscale.sweep import Layout, make_layout
+from jssm.system.arguments import check_choice
 from jssm.system.linalg import epsilon, is_traced
 
 _REFUSAL = -2 / 3  # the power of epsilon at which a loss is refused, as in `kalman.routes`
@@ -190,7 +190,7 @@ def loglik(model: Model, z: Any, *, leaf: Any = None, gradient: str = "score") -
         >>> round(float(jssm.multiscale.loglik(tree, [1.0, 2.0])), 8)
         -3.76982269
     """
-    _check_choice("gradient", gradient, _GRADIENTS)
+    check_choice("gradient", gradient, ("score", "autodiff"))
     problem = pose(model, z, leaf)
     value, status = evaluate(problem, gradient)
     raise_on_failure(status, problem)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm.multiscale.nodes import Intervals, Nodes, Parents, check_state_size
 from jssm.multiscale.parameters import Parameters, Shape, check_parameters, make_shape, named_arrays
-from jssm.system.statespace import _as_field, _common_dtype
+from jssm.system.statespace import as_field, common_dtype
 
 _PER_SCALE = {"scale_vars": 0, "scale_transitions": 0, "weights": 1}  # scales that have no entry
 
@@ -130,12 +130,12 @@ def check_model(model: Any) -> None:
 
 
 def _read(fields: dict[str, Any], depth: int) -> Parameters:
-    dtype = _common_dtype(fields.values())
+    dtype = common_dtype(fields.values())
 
     def read(name: str, value: Any) -> Any:
         if value is None and name.startswith(("scale_vars", "obs_var", "weights")):
             raise TypeError(f"{name} is None; give a number.")
-        return None if value is None else _as_field(name, value, dtype)
+        return None if value is None else as_field(name, value, dtype)
 
     arrays = {}
     for name, value in fields.items():

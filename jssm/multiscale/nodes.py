@@ -11,7 +11,9 @@ from jaxtyping import Float, Int
 
 from jssm.models.limits import check_size
 from jssm.system.linalg import is_traced
+from jssm.system.memory import check_memory
 
+_LEAF_BYTES = 300  # about what smoothing a white tree takes
 SHORTEST_BLOCK = 64  # of the steps of a sweep, which keeps one covariance for each block
 
 Intervals = Float[np.ndarray, "nodes 2"]
@@ -92,6 +94,8 @@ def regular_edges(branching: Sequence[int]) -> list[np.ndarray]:
             "branching must list a positive whole number of children for each scale, such as "
             f"(4, 6, 6); found {branching!r}."
         )
+    leaves = np.prod(counts, dtype=float)
+    check_memory(_LEAF_BYTES * leaves, f"A model with {leaves:,.0f} leaves", "Use fewer children")
     sizes = np.cumprod(counts)
     return [np.arange(size + 1.0) * (sizes[-1] // size) for size in sizes]
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.multiscale.model import Model, check_model
 from jssm.multiscale.parameters import Parameters, Shape
-from jssm.system.data import _NARROWING, as_floats
+from jssm.system.data import NARROWING, has_precision
 from jssm.system.linalg import is_traced
+from jssm.system.reading import as_floats, is_pandas, read_steps
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -57,7 +58,12 @@ class Root(NamedTuple):
 def read_sample(model: Model, z: Any, leaf: Any) -> Sample:
     """Check the observations against the model's leaves."""
     check_model(model)
-    values: Any = jnp.asarray(z) if is_traced(z) else as_floats(z, "z")
+    if is_traced(z):
+        values: Any = jnp.asarray(z)
+    else:
+        values = read_steps(z, "z", regular=False) if leaf is None else as_floats(z, "z")
+        if is_pandas(z) and is_pandas(leaf) and not z.index.equals(leaf.index):
+            raise ValueError("leaf and z have different indexes. Give them the same one.")
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     leaves = model.sizes[-1]
@@ -99,18 +105,16 @@ def model_dtype(model: Model) -> np.dtype:
     """The dtype to work in when there are no data to set it."""
     dtype = np.result_type(*model._dtypes)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise TypeError(_NARROWING.format(name="model"))
+        raise TypeError(NARROWING.format(name="model"))
     return dtype
 
 
 def prepare(model: Model, z: Any, leaf: Any) -> tuple[Parameters, Shape, Sample]:
     """Check a model against its observations, and bring both to the working dtype."""
     sample = read_sample(model, z, leaf)
-    # Lists and integers have no precision of their own and take the model's.
-    own = getattr(getattr(z, "dtype", sample.values.dtype), "kind", "f") == "f"
-    if own and not isinstance(z, list | tuple):
+    if has_precision(z):
         if jax.dtypes.canonicalize_dtype(sample.values.dtype) != sample.values.dtype:
-            raise TypeError(_NARROWING.format(name="z"))
+            raise TypeError(NARROWING.format(name="z"))
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(sample.values.dtype, *model._dtypes))
     else:
         dtype = model_dtype(model)

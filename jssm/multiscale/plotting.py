@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jssm.analysis.plots import _figure, _text
+from jssm.analysis.plots import new_figure, plain_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ _MOST_POINTS = 20_000  # of the data; beyond that they are thinned evenly
 
 def plot_scales(data: "pd.Series[float]", tables: Sequence[Any]) -> "Figure":
     """One panel for each table. Intervals that overlap are drawn at their centres."""
-    figure, axes = _figure(len(tables), 1, 2.2, sharex=True, sharey=True)
+    figure, axes = new_figure(len(tables), 1, 2.2, sharex=True, sharey=True)
     shown = data.iloc[:: -(-len(data) // _MOST_POINTS)]
     for j, (panel, table) in enumerate(zip(axes, tables, strict=True), start=1):
         mean, sd = table["mean"].to_numpy(), table["sd"].to_numpy()
@@ -29,7 +29,7 @@ def plot_scales(data: "pd.Series[float]", tables: Sequence[Any]) -> "Figure":
         panel.plot(x, mean, color="C0", linewidth=1, label="mean")
         panel.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.3, linewidth=0, label="± 2 sd")
         panel.set_title(f"Scale {j}: {len(table):,} intervals", loc="left", fontsize="medium")
-        panel.set_ylabel(_text(data.name))
-    axes[-1].set_xlabel(_text(data.index.name))
+        panel.set_ylabel(plain_label(data.name))
+    axes[-1].set_xlabel(plain_label(data.index.name))
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=3)
     return figure

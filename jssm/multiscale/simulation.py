@@ -12,6 +12,7 @@ from jssm.multiscale.noise import Groups, Process
 from jssm.multiscale.observations import model_dtype, read_leaves, working_model
 from jssm.multiscale.parameters import Parameters, Shape, processes, sources, spoil, validity
 from jssm.system.linalg import psd_factor
+from jssm.system.memory import check_memory
 
 
 def _root(var: Array) -> Array:
@@ -126,4 +127,6 @@ def covariance(model: Model) -> Float[Array, "leaves leaves"]:
         [[6.0, 2.0], [2.0, 6.0]]
     """
     check_model(model)
+    leaves = model.sizes[-1]
+    check_memory(32.0 * leaves**2, f"The covariance of {leaves:,} leaves", "Use a smaller model")
     return _covariance(*working_model(model, model_dtype(model)), model._nodes.parents)

@@ -10,7 +10,6 @@ import numpy as np
 from jssm.estimation.batches import float64
 from jssm.estimation.iteration import FittedModel
 from jssm.estimation.status import FitStatus
-from jssm.kalman.likelihood import _check_choice
 from jssm.multiscale.binning import Bins, make_bins
 from jssm.multiscale.fitting import fit
 from jssm.multiscale.graph import Graph
@@ -19,7 +18,9 @@ from jssm.multiscale.model import Model, check_model
 from jssm.multiscale.nodes import widen
 from jssm.multiscale.plotting import plot_scales
 from jssm.multiscale.tree import Tree
-from jssm.system.data import as_floats
+from jssm.system.arguments import check_choice
+from jssm.system.calendar import pandas
+from jssm.system.reading import is_pandas, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,23 +52,19 @@ class Summary:
 
 def _read_series(values: Any, times: Any) -> tuple[np.ndarray, Any, Any]:
     """The values, their times and their name."""
-    import pandas as pd
-
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    labelled = isinstance(values, pd.Series)
-    if times is None and not labelled:
-        raise TypeError("times is needed unless values is a pandas series indexed by time.")
-    if labelled and isinstance(times, pd.Series) and not times.index.equals(values.index):
+    z, index, names = read_table(values, "values")
+    if times is None and index is None:
+        raise TypeError("times is needed unless values is a series or table indexed by time.")
+    if is_pandas(values) and is_pandas(times) and not times.index.equals(values.index):
         raise ValueError("times and values are pandas series with different indexes; align them.")
-    z, times = as_floats(values, "values").astype(float), values.index if times is None else times
+    z, times = z[:, 0] if z.shape[1:] == (1,) else z, index if times is None else times
     if z.ndim != 1 or np.shape(times) != z.shape:
         raise ValueError(
             f"values has shape {z.shape} and times {np.shape(times)}; give one time for each value."
         )
     if (count := np.count_nonzero(~np.isnan(z))) < 2:
         raise ValueError(f"values has {count} observed values, and a fit needs at least 2.")
-    return z, times, getattr(values, "name", None)
+    return z, times, names[0] if names else None
 
 
 def _starting_model(kind: str, coloured: bool, edges: list[np.ndarray], z: np.ndarray) -> Model:
@@ -101,8 +98,7 @@ def _warn_if_confounded(bins: Bins, z: np.ndarray) -> None:
 
 
 def _table(intervals: np.ndarray, mean: Any, var: Any, observed: np.ndarray, bins: Bins) -> Any:
-    import pandas as pd
-
+    pd = pandas()
     start, end = (bins.as_times(side) for side in intervals.T)
     index = pd.IntervalIndex.from_arrays(start, end, closed="left", name="interval")
     count = np.diff(np.searchsorted(observed, intervals))[:, 0]
@@ -148,10 +144,9 @@ def summarise(
         >>> summary.tables[1].round(2).to_dict("list")
         {'mean': [1.17, 6.83], 'sd': [0.99, 0.99], 'count': [2, 2]}
     """
-    import pandas as pd
-
+    pd = pandas()
     if not callable(model):
-        _check_choice("model", model, ("tree", "graph"))
+        check_choice("model", model, ("tree", "graph"))
     elif coloured:
         raise ValueError("coloured is for 'tree' and 'graph'; give your own model a noise_var.")
     z, times, name = _read_series(values, times)

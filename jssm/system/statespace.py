@@ -90,8 +90,8 @@ class StateSpace:
             "transition": transition,
             "state_cov": state_cov,
         } | {name: value for name, value in optional.items() if value is not None}
-        dtype = _common_dtype(given.values())
-        fields = {name: _as_field(name, value, dtype) for name, value in given.items()}
+        dtype = common_dtype(given.values())
+        fields = {name: as_field(name, value, dtype) for name, value in given.items()}
         sizes = check_shapes(fields)
         if selection is None and sizes["r"] != sizes["m"]:
             raise ValueError(
@@ -105,7 +105,7 @@ class StateSpace:
                 shape = [sizes[axis] for axis in axes]
                 identity = name in ("selection", "diffuse")
                 default = np.eye(shape[0], shape[1]) if identity else np.zeros(shape)
-                fields[name] = _as_field(name, default.astype(dtype), dtype)
+                fields[name] = as_field(name, default.astype(dtype), dtype)
             object.__setattr__(self, name, fields[name])
 
     def replace(self, **changes: Any) -> "StateSpace":
@@ -139,13 +139,13 @@ def window(ssm: StateSpace, start: int, stop: int | None) -> StateSpace:
     return unchecked(ssm, **cut)
 
 
-def _common_dtype(values: Iterable[Any]) -> np.dtype:
+def common_dtype(values: Iterable[Any]) -> np.dtype:
     """The dtype for lists, integers and defaults: the narrowest among the floating arrays."""
     dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(list(values))]
     return np.dtype(np.float32 if any(dtype == np.float32 for dtype in dtypes) else np.float64)
 
 
-def _as_field(name: str, value: Any, dtype: np.dtype) -> Any:
+def as_field(name: str, value: Any, dtype: np.dtype) -> Any:
     """A floating array. NumPy input stays NumPy, so it stays concrete inside `jit`."""
     typed = hasattr(value, "dtype")
     try:

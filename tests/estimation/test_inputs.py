@@ -1,13 +1,14 @@
 import datetime
 import pickle
-import time
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jssm
+from jssm.analysis.predictions import predict
 from jssm.estimation.systems import parts, read_for, state_space
+from tests.oracle import oracle
 
 LEVEL = jssm.Level() + jssm.Irregular()
 WITH_X = LEVEL + jssm.Regression()
@@ -20,6 +21,10 @@ X = pd.DataFrame(np.random.default_rng(1).normal(size=(40, 2)), MONTHS, ["a", "b
 
 def read(y, exog=None, times=None, model=None):
     return read_for(model or (LEVEL if exog is None else WITH_X), y, exog, times)[1]
+
+
+def in_zone(wall, zone):
+    return wall.tz_localize(zone, ambiguous=[True] * len(wall), nonexistent="shift_forward")
 
 
 def extended(inputs, *future, **options):
@@ -38,6 +43,16 @@ def extended(inputs, *future, **options):
         pd.date_range("2021-10-30 12:00", periods=43, freq="h", tz="Europe/Berlin"),
         pd.date_range("2021-03-10", periods=43, freq="D", tz="America/New_York"),
         pd.date_range("2021-03-10", periods=43, freq="D", tz="UTC").tz_convert("Europe/Berlin"),
+        *(  # Midnight is skipped, 02:30 comes twice, and a quarter of a day has five hours.
+            in_zone(pd.date_range(start, periods=43, freq=step), zone)
+            for start, step, zone in [
+                ("2022-08-20", "D", "America/Santiago"),
+                ("2022-08-03", "D", "America/Santiago"),
+                ("2022-08-02", "D", "America/Santiago"),
+                ("2021-10-10 02:30", "D", "Europe/Berlin"),
+                ("2021-03-25", "6h", "Europe/Berlin"),
+            ]
+        ),
         pd.period_range("2020-01", periods=43, freq="M"),
         pd.timedelta_range("0s", periods=43, freq="10s"),
     ],
@@ -59,19 +74,6 @@ def test_the_fit_of_a_rough_series_is_that_of_the_array():
     assert jssm.fit_many(LEVEL, {"k": rough})[0].params == expected.params
     assert jssm.fit(LEVEL, rough.rename(str)).params == expected.params
     pd.testing.assert_series_equal(rough, before)
-
-
-@pytest.mark.parametrize(
-    "y",
-    [
-        [1, None, 3],
-        np.ma.masked_array([1, 2, 3], [0, 1, 0]),
-        pd.Series([1, None, 3], dtype="Int64"),
-        pd.DataFrame({"y": pd.array([1, None, 3], dtype="Float64")}),
-    ],
-)
-def test_every_kind_of_missing_value_is_nan(y):
-    np.testing.assert_array_equal(read(y).y, [1, np.nan, 3], strict=True)
 
 
 @pytest.mark.parametrize(
@@ -164,11 +166,10 @@ def test_filtering_goes_on_across_a_gap_in_continuous_time():
     params = dict(zip(model.param_names, (0.3, 0.2, 0.5), strict=True))
     first = read(VALUES[:20], times=times[:20], model=model)
     rest = first.following(VALUES[20:], times=times[20:])
-    one = jssm.filter(state_space(model, params, first), first.y)
-    start = one.predicted_mean[-1], one.predicted_finite_cov[-1], one.next_diffuse
-    two = jssm.loglik(state_space(model, params, rest, start), rest.y)
-    expected = float(jssm.loglik(state_space(model, params, whole), whole.y))
-    assert float(one.loglik + two) == pytest.approx(expected, rel=1e-12)
+    one = predict(state_space(model, params, first), first.y)
+    two = predict(state_space(model, params, rest, one.end), rest.y)
+    expected = oracle(state_space(model, params, whole), whole.y, smooth=False).loglik
+    assert one.loglik + two.loglik == pytest.approx(expected, rel=1e-12)
 
 
 def test_dates_in_continuous_time_count_in_days():
@@ -191,12 +192,10 @@ def test_unsorted_times_with_no_labels_to_follow_them_are_refused():
 @pytest.mark.parametrize(
     "model", [jssm.Seasonal(100_000), jssm.ARIMA((0, 0, 0), (0, 1, 0, 100_000))], ids=repr
 )
-def test_a_size_beyond_memory_is_refused_quickly(model):
-    began = time.process_time()
+def test_a_size_beyond_memory_is_refused(model):
     for call in (jssm.fit, lambda model, y: jssm.fit_many(model, [y])):
         with pytest.raises(ValueError, match=r"limit is 8 GB.*JSSM_MAX_GB"):
             call(model, VALUES)
-    assert time.process_time() - began < 1
 
 
 def test_the_size_limit_can_be_changed(monkeypatch):

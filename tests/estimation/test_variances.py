@@ -56,7 +56,7 @@ def test_a_constant_series_is_degenerate():
         (jssm.ARIMA((1, 0, 0)), NILE, {}, r"also has \['arima.ar1'\]"),
         (LEVEL, NILE, {"start": {"level.var": 0.0}}, "level.var at zero"),
         (LEVEL, NILE[:1], {}, "needs at least 2"),
-        (LEVEL, [], {}, "y is empty"),
+        (LEVEL, [], {}, "at least 2"),
     ],
 )
 def test_what_em_cannot_do_is_refused(model, y, options, message):

@@ -44,6 +44,15 @@ def test_first_and_second_derivatives_have_their_closed_forms(phi):
     assert_allclose(jax.jit(jax.hessian(moments))(phi), second, rtol=1e-12)
 
 
+def test_an_intercept_of_2_and_a_coefficient_of_a_half_give_the_mean_4_and_its_gradient():
+    def mean(c, phi):
+        ssm = AR.replace(state_intercept=[c], transition=[[phi]])
+        return jssm.stationary_start(ssm).initial_mean[0]
+
+    value, gradient = jax.jit(jax.value_and_grad(mean, (0, 1)))(2.0, 0.5)
+    assert_allclose([value, *gradient], [4, 2, 8], rtol=1e-14)
+
+
 @pytest.mark.parametrize(
     "component",
     [arma([1.0], []), arma([-1.01], []), arma([1.5, -0.5], []), cycle(7, 1.0), cycle(12, 1.0)],

@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from jssm.system.memory import check_memory
+
 # Any dates lie on some fine grid. A step counts as theirs when it parts this share of neighbours.
 _LEAST_SHARE = 0.4
 _SPARSEST = 10_000  # steps for each date, beyond which a stray date is likelier than a gap
+_STEP_BYTES = 100  # the least that a fit holds for each step
 _CONTINUOUS = "a continuous-time model: jssm.Level(continuous=True), jssm.Trend(continuous=True)"
 
 
@@ -24,16 +27,30 @@ def pandas() -> Any:
 
 
 def as_index(labels: Any, name: str) -> Any:
-    """The labels as a pandas index, with Python's dates and ISO dates in text as timestamps."""
+    """The labels as a pandas index, with every form of date as timestamps or periods."""
     pd = pandas()
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if index.nlevels > 1:
+        levels = (as_index(index.get_level_values(i), name) for i in range(index.nlevels))
+        dated = [level for level in levels if is_dated(level)]
+        if len(dated) > 1:
+            raise ValueError(f"{name} has dates on {len(dated)} levels. Keep only one of them.")
+        return dated[0] if dated else index
+    if isinstance(index, pd.CategoricalIndex | pd.IntervalIndex):
+        plain = as_index(getattr(index, "left", index.astype(object)), name)
+        return plain if is_dated(plain) else index
+    if index.dtype.kind in "mM" and not is_dated(index):  # Arrow holds these.
+        index = index.astype(object)
     if index.dtype == object and index.inferred_type in ("date", "datetime"):
-        index = pd.DatetimeIndex(index, name=index.name)
+        zones = {str(getattr(label, "tzinfo", None)) for label in index.dropna()}
+        index = pd.to_datetime(index, utc=len(zones) > 1 and "None" not in zones)
+    elif index.dtype == object and index.inferred_type in ("period", "timedelta", "datetime64"):
+        index = pd.Index(list(index), name=index.name)
     elif index.inferred_type == "string" and len(index) and all(map(_is_iso, index)):
         with contextlib.suppress(ValueError):  # Such as the season "2019-20", which stays text.
             zoned = index.str.contains(r":.*[Z+-]").any()
             index = pd.to_datetime(index, format="ISO8601", utc=zoned)
-    if index.nlevels == 1 and index.hasnans:
+    if index.hasnans:
         row = int(np.argmax(index.isna()))
         raise ValueError(f"{name} has no time in row {row}. Give it one, or drop the row.")
     return index
@@ -49,12 +66,52 @@ def is_dated(index: Any) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
-def _range(like: Any, start: Any, step: Any, **end: Any) -> Any:
+def check_forward(index: Any, name: str) -> None:
+    """Raise if the labels are dates that ever run backwards."""
+    if index is not None and is_dated(index) and not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1]))
+        raise ValueError(
+            f"{name} has {index[row + 1]} after {index[row]}, and here its rows are taken as they "
+            "come. Sort it by date, along with anything that has an entry for each row."
+        )
+
+
+def _check_span(start: Any, end: Any, steps: float) -> None:
+    what = f"A series of {steps:,.0f} steps, from {start} to {end},"
+    check_memory(_STEP_BYTES * steps, what, "Look for a stray label")
+
+
+def in_zone(wall: Any, zone: Any) -> Any:
+    """Wall times in a zone. Of one that comes twice the first, and for one skipped the next."""
+    return wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
+
+
+def with_step(index: Any, step: Any) -> Any:
+    """Dates with the step as their `freq`, unless a change of the clocks keeps pandas from that."""
+    with contextlib.suppress(Exception):  # Which one depends on the library behind the zone.
+        return type(index)(index, freq=step)
+    return index
+
+
+def _range(like: Any, start: Any, step: Any, end: Any = None, periods: int | None = None) -> Any:
+    """Steps from a start, as labels of the same kind as an index has."""
     pd = pandas()
     if isinstance(like, pd.PeriodIndex):
-        return pd.period_range(start, freq=step, name=like.name, **end)
-    make = pd.date_range if isinstance(like, pd.DatetimeIndex) else pd.timedelta_range
-    return make(start, freq=step, name=like.name, unit=like.unit, **end)
+        if end is not None:
+            _check_span(start, end, (end.ordinal - start.ordinal) / step.n)
+        return pd.period_range(start, end, periods, step, name=like.name)
+    absolute = isinstance(step, pd.offsets.Tick) and not isinstance(step, pd.offsets.Day)
+    if absolute and end is not None:
+        _check_span(start, end, (end - start) / pd.Timedelta(step))
+    if absolute or not _aware(like):
+        make = pd.date_range if isinstance(like, pd.DatetimeIndex) else pd.timedelta_range
+        return make(start, end, periods, step, name=like.name, unit=like.unit)
+    # Other steps follow the wall clock. A start that the clocks have moved is put back first.
+    wall, first = like.tz_localize(None), start.tz_localize(None)
+    usual = first.normalize() + (wall - wall.normalize()).min()
+    first = usual if in_zone(pd.DatetimeIndex([usual]), like.tz)[0] == start else first
+    grid = _range(wall, first, step, end and end.tz_localize(None), periods)
+    return with_step(in_zone(grid, like.tz), step)
 
 
 def _usual(differences: np.ndarray) -> int | None:
@@ -88,7 +145,7 @@ def _steps(index: Any) -> Iterator[Any]:
     if isinstance(index, pd.DatetimeIndex):
         wall = index.tz_localize(None)
         days = wall.normalize()
-        if (wall - days).nunique() == 1:  # The same time of day, whatever the clocks did.
+        if in_zone(days + (wall - days).min(), index.tz).equals(index):  # At one time of day.
             yield from _monthly_steps(wall)
             dates = days.to_numpy().astype("datetime64[D]")
             apart = np.diff(dates).astype(np.int64)
@@ -98,10 +155,15 @@ def _steps(index: Any) -> Iterator[Any]:
             if k := _usual(apart):
                 weekly = pd.offsets.Week(k // 7 or 1, weekday=days[0].day_of_week)
                 yield pd.offsets.Day(k) if k % 7 else weekly
-    if len(index) > 2 and (inferred := pd.infer_freq(index)):
-        yield pd.tseries.frequencies.to_offset(inferred)
+    if (inferred := type(index)(index, freq="infer").freq) is not None:
+        yield inferred
     if k := _usual(np.diff(index.asi8)):
         yield pd.tseries.frequencies.to_offset(pd.Timedelta(k, index.unit))
+    if _aware(index) and wall.is_unique and (k := _usual(np.diff(wall.asi8))):
+        # Such as every six hours by the wall clock.
+        hours, rest = divmod(pd.Timedelta(k, index.unit), pd.Timedelta(hours=1))
+        if hours > 1 and not rest:
+            yield pd.DateOffset(hours=hours)
 
 
 def _check_distinct(index: Any, name: str) -> None:
@@ -121,26 +183,26 @@ class _Dates:
 
 
 @functools.lru_cache(maxsize=16)
-def _date_grid(dates: _Dates) -> Any:
-    """Every step from the first date to the last."""
+def _date_grid(dates: _Dates) -> tuple[Any, Any]:
+    """Every step from the first date to the last, and the step."""
     index = dates.index
     _check_distinct(index, "y")
     index = index.sort_values()
     if isinstance(index, pandas().PeriodIndex):
-        return _range(index, index[0], index.freq, end=index[-1])
+        return _range(index, index[0], index.freq, end=index[-1]), index.freq
     if len(index) < 2:
-        return index
+        return index, index.freq
     for step in _steps(index):
         grid = _range(index, index[0], step, end=index[-1])
         if index.isin(grid).all():
-            return grid
+            return grid, step
     apart = index[1:] - index[:-1]
     usual = apart.sort_values()[(len(apart) - 1) // 2]
     odd = int(np.argmin(apart) if apart.min() < usual else np.argmax(apart != usual))
     raise ValueError(
         f"The dates of y have no regular step: {index[odd + 1]} comes {apart[odd]} after "
         f"{index[odd]}, and the median step is {usual}. Put y on a grid with y.asfreq or "
-        f"y.resample, or use {_CONTINUOUS}."
+        f"y.resample, pass y.to_numpy() to count each row as a step, or use {_CONTINUOUS}."
     )
 
 
@@ -183,8 +245,8 @@ class Calendar:
             if regular or not len(index):
                 return cls(index, index.freq)
             key = index.dtype, index.name, index.freq, index.asi8.tobytes()
-            grid = _date_grid(_Dates(key, index.copy())).copy()
-            return cls(grid, grid.freq)
+            grid, step = _date_grid(_Dates(key, index.copy()))
+            return cls(grid.copy(), step)
         return cls(index, _number_step(index) if index.dtype.kind in "iuf" else None)
 
     def after(self, last: Any, done: int, count: int) -> Any:
@@ -202,6 +264,7 @@ class Calendar:
     def continued(self, last: Any, done: int, labels: Any) -> tuple[Any, np.ndarray]:
         """The labels that follow `last` up to the latest of the given ones, and where those are."""
         if self.step is None or not len(labels):
+            check_forward(labels, "The new y")
             return labels, np.arange(len(labels))
         _check_distinct(labels, "y")
         index, dated = self.index, is_dated(self.index)
@@ -211,6 +274,7 @@ class Calendar:
             rows = grid.get_indexer(labels)
         elif not dated and labels.dtype.kind in "iuf":
             exact = (np.asarray(labels, float) - last) / self.step - 1
+            _check_span(last, labels.max(), exact.max())
             rows = np.where(self._whole(exact), np.rint(exact), -1).astype(int)
             grid = self.after(last, done, max(rows.max() + 1, 0))
         else:
@@ -268,5 +332,7 @@ def date_span(label: Any, like: Any) -> tuple[Any, Any]:
     ends = (label.start_time, label.end_time) if whole else (pd.Timestamp(label),) * 2
     if isinstance(like, pd.PeriodIndex):
         return ends[0].to_period(like.freq), ends[1].to_period(like.freq)
-    start, end = (t.tz_convert(like.tz) if t.tz else t.tz_localize(like.tz) for t in ends)
+    start, end = (
+        t.tz_convert(like.tz) if t.tz else in_zone(pd.DatetimeIndex([t]), like.tz)[0] for t in ends
+    )
     return start, end

@@ -1,45 +1,11 @@
-"""Reading users' arrays and tables: their numbers, their labels, and matching rows by label."""
+"""Matching the rows and columns of one table with those of another, by label."""
 
-import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jssm.estimation.calendar import as_index
-from jssm.system.data import as_floats
-from jssm.system.linalg import is_traced
-
-
-class Table(NamedTuple):
-    """Numbers in float64, with the labels that they came with."""
-
-    values: Float[np.ndarray, "n *k"]
-    index: Any
-    columns: tuple[Any, ...] | None
-
-
-def is_pandas(data: Any) -> bool:
-    """Whether this is a Series or a DataFrame, without importing pandas to find out."""
-    pd = sys.modules.get("pandas")
-    return pd is not None and isinstance(data, pd.Series | pd.DataFrame)
-
-
-def read_table(data: Any, name: str, columns: tuple[str, ...] | None = None) -> Table:
-    """A copy of the data. Of a table with named columns, only those wanted, in its own order."""
-    if not isinstance(data, np.ndarray | list) and not is_pandas(data) and is_traced(data):
-        raise TypeError(f"{name} is traced, but its values are needed. For a batch use fit_many.")
-    index = as_index(data.index, f"The index of {name}") if is_pandas(data) else None
-    labels = tuple(data.columns) if hasattr(data, "columns") else None
-    if labels is not None:
-        if len(set(map(str, labels))) < len(labels):
-            raise ValueError(f"{name} repeats a column name: {list(labels)}. Rename one.")
-        if columns is not None:
-            labels = tuple(label for label in labels if str(label) in columns)
-            data = data[list(labels)]
-    elif index is not None and data.name is not None:
-        labels = (data.name,)
-    return Table(as_floats(data, name).astype(np.float64, copy=False), index, labels)
+from jssm.system.reading import Table, spread
 
 
 def by_column(table: Table, wanted: tuple[Any, ...], name: str) -> Float[np.ndarray, "n k"]:
@@ -56,13 +22,6 @@ def by_column(table: Table, wanted: tuple[Any, ...], name: str) -> Float[np.ndar
     if missing := [label for label in wanted if str(label) not in found]:
         raise ValueError(f"{name} lacks the columns {missing}; it needs {list(wanted)}.")
     return values[:, [found.index(str(label)) for label in wanted]]
-
-
-def spread(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
-    """The values at the given rows of n, and NaN in the others."""
-    full = np.full((n, *values.shape[1:]), np.nan)
-    full[rows] = values
-    return full
 
 
 def align_regressors(
@@ -85,6 +44,13 @@ def align_regressors(
             "cannot be aligned. Give it the same index as y."
         )
     found = table.index.get_indexer(index)
+    if len(index) and len(values) and (found < 0).all():
+        raise ValueError(
+            f"exog has no label in common with the steps that it is needed for. Those run from "
+            f"{index[0]} to {index[-1]} ({index.dtype}), and its own from {table.index[0]} to "
+            f"{table.index[-1]} ({table.index.dtype}). Give it their labels, or pass "
+            "exog.to_numpy() to match the rows in order."
+        )
     return spread(values[found[found >= 0]], np.flatnonzero(found >= 0), n)
 
 
