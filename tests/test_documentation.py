@@ -9,9 +9,10 @@ import matplotlib
 import pytest
 
 import jssm
+from jssm.kalman import filtering, likelihood, planning, scoring, smoothing
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -39,11 +40,50 @@ def test_an_example_runs_and_shows_something(example, capsys, tmp_path, monkeypa
     assert capsys.readouterr().out or list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_public_name_has_a_docstring():
-    assert [name for name in jssm.__all__ if not inspect.getdoc(getattr(jssm, name))] == []
+def public():
+    """Each public name in full, with its object."""
+    return {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (jssm, jssm.datasets, jssm.multiscale)
+        for name in module.__all__
+    }
+
+
+def test_the_reference_lists_each_public_name_once():
+    text = "".join(page.read_text() for page in PAGES)
+    assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(public())
+
+
+def test_every_public_name_and_method_has_a_docstring_of_its_own():
+    def lacks_one(name, value):  # Dataclasses and named tuples make one up from their fields.
+        return not value.__doc__ or value.__doc__.startswith(name.rpartition(".")[2] + "(")
+
+    methods = {
+        f"{name}.{key}": member
+        for name, value in public().items()
+        if inspect.isclass(value)
+        for key, member in vars(value).items()
+        if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property))
+    }
+    assert "jssm.Fit.forecast" in methods
+    assert [name for name, value in (public() | methods).items() if lacks_one(name, value)] == []
+
+
+@pytest.mark.parametrize(
+    "core",
+    [likelihood.loglik, filtering.filter, smoothing.smooth, scoring.score, planning.plan],
+    ids=lambda core: core.__name__,
+)
+def test_a_function_that_also_takes_coloured_noise_has_the_cores_arguments_and_docstring(core):
+    def arguments(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [(one.name, one.kind, one.default) for one in parameters]
+
+    function = getattr(jssm, core.__name__)
+    assert (arguments(function), function.__doc__) == (arguments(core), core.__doc__)

@@ -1,0 +1,69 @@
+site_name: jssm
+site_description: Linear Gaussian state-space models in JAX, with an exact diffuse start
+strict: true
+use_directory_urls: false # The built pages then work from a folder too.
+
+nav:
+  - Getting started: index.md
+  - Guide:
+      - Models: models.md
+      - Your data: data.md
+      - Fitting: fitting.md
+      - Results: results.md
+      - Systems: systems.md
+      - Maths and conventions: conventions.md
+      - Choosing a method: methods.md
+      - Coloured noise: coloured-noise.md
+      - Multiscale: multiscale.md
+      - Migrating: migrating.md
+      - Performance: performance.md
+  - Reference:
+      - reference/models.md
+      - reference/fitting.md
+      - reference/systems.md
+      - reference/multiscale.md
+      - reference/datasets.md
+  - Architecture: architecture.md
+
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # Otherwise each page would fetch fonts from another host.
+  features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [style.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+hooks: [docs/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/hooks.py]
+            docstring_section_style: list
+            docstring_options: { warn_unknown_params: true, warn_missing_types: false }
+            filters: ["!^_", "!^tree_(un)?flatten"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_overloads: false
+            show_root_heading: true
+            show_source: false
