@@ -13,6 +13,7 @@ nav:
       - Systems: systems.md
       - Maths and conventions: conventions.md
       - Choosing a method: methods.md
+      - Batches and devices: batches.md
       - Coloured noise: coloured-noise.md
       - Multiscale: multiscale.md
       - Migrating: migrating.md

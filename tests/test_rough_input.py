@@ -175,7 +175,7 @@ ENTRY_POINTS = {
     "simulate_smoothed": lambda y: jssm.simulate_smoothed(jax.random.key(0), SYSTEM, y),
 }
 THIRD = np.arange(40) == 3
-STRAY = DAYS[:40].where(~THIRD, DAYS[3] + pd.Timedelta("7h"))
+STRAY = DAYS[:40] + pd.to_timedelta(7 * THIRD, "h")
 FAULTS = {
     "repeated": (DATED.iloc[[0, 1, 1, 2]], "2021-03-11 .* more than once"),
     "irregular": (DATED.set_axis(STRAY), r"no regular step: .*2021-03-13 07:00.*continuous=True"),

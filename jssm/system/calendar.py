@@ -158,7 +158,9 @@ def _steps(index: Any) -> Iterator[Any]:
     if (inferred := type(index)(index, freq="infer").freq) is not None:
         yield inferred
     if k := _usual(np.diff(index.asi8)):
-        yield pd.tseries.frequencies.to_offset(pd.Timedelta(k, index.unit))
+        step = pd.tseries.frequencies.to_offset(pd.Timedelta(k, index.unit))
+        # Before version 3, pandas calls 24 hours a day, which here follows the wall clock.
+        yield pd.offsets.Hour(24 * step.n) if isinstance(step, pd.offsets.Day) else step
     if _aware(index) and wall.is_unique and (k := _usual(np.diff(wall.asi8))):
         # Such as every six hours by the wall clock.
         hours, rest = divmod(pd.Timedelta(k, index.unit), pd.Timedelta(hours=1))
@@ -240,8 +242,9 @@ class Calendar:
     def of(cls, index: Any) -> "Calendar":
         """The calendar that the labels lie on. Raises if they are times and there is none."""
         if is_dated(index):
-            periods = isinstance(index, pandas().PeriodIndex)
-            regular = not periods and index.freq is not None and index.freq.n > 0
+            # A freq does not rule out gaps among periods, nor say how dates pass a clock change.
+            plain = not isinstance(index, pandas().PeriodIndex) and not _aware(index)
+            regular = plain and index.freq is not None and index.freq.n > 0
             if regular or not len(index):
                 return cls(index, index.freq)
             key = index.dtype, index.name, index.freq, index.asi8.tobytes()
