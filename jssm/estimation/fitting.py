@@ -24,6 +24,7 @@ from jssm.estimation.systems import read_for
 from jssm.kalman.routes import METHODS
 from jssm.models.limits import check_size
 from jssm.models.model import Model
+from jssm.system.arguments import check_choice
 
 if TYPE_CHECKING:
     import optax
@@ -69,8 +70,7 @@ def _settings(
     method: Any,
     mesh: Any = None,
 ) -> Settings:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}; found {method!r}.")
+    check_choice("method", method, METHODS)
     if isinstance(model, Model):
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.estimation import quasi_newton
+from jssm.system.arguments import check_count
 
 if TYPE_CHECKING:
     import optax
@@ -66,12 +66,7 @@ class Optimiser:
         """The given limit, or one that suits the optimiser."""
         if max_steps is None:
             return 300 + 50 * k if self.transformation is None else 10_000
-        if (
-            isinstance(max_steps, bool)
-            or not isinstance(max_steps, int | np.integer)
-            or max_steps < 1
-        ):
-            raise ValueError(f"max_steps must be a whole number from 1; found {max_steps!r}.")
+        check_count("max_steps", max_steps)
         return int(max_steps)
 
     def _optax(self) -> Any:
