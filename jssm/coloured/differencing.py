@@ -190,4 +190,6 @@ def extend_plan(plan: Plan | None, white: StateSpace) -> Plan | None:
         _observed=observed,
         _state_shape=white.diffuse.shape,
         _runs=(*runs, last._replace(stop=len(rank), gaps=True)),
+        _differencing=None,
+        _sparsity=None,
     )

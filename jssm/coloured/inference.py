@@ -19,7 +19,7 @@ from jssm.coloured.differencing import (
     settle_gaps,
 )
 from jssm.coloured.system import Coloured, has_regular_steps
-from jssm.kalman import filtering, likelihood, planning, scoring, smoothing
+from jssm.kalman import filtering, likelihood, planning, smoothing
 from jssm.kalman.filtering import Collapsed
 from jssm.kalman.planning import Plan
 from jssm.kalman.results import FilterResult, SmoothResult
@@ -122,14 +122,14 @@ def score(
 ) -> StateSpace: ...
 @overload
 def score(ssm: Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto") -> Coloured: ...
-@_documented_by(scoring.score)
+@_documented_by(likelihood.score)
 def score(
     ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
 ) -> StateSpace | Coloured:
     """The gradient of `loglik` for every field, from the smoother."""
     _check_memory(ssm, y)
     if not isinstance(ssm, Coloured):
-        return scoring.score(ssm, y, plan=plan, method=method)
+        return likelihood.score(ssm, y, plan=plan, method=method)
     # The score of the white system, taken back through the differencing by the chain rule.
     system, data = prepare_coloured(ssm, y)
     gaps = settle_gaps(system, data, plan)
@@ -139,7 +139,7 @@ def score(
         return made, (y, plan)
 
     made, pullback, (y, plan) = jax.vjp(white, system, has_aux=True)
-    return pullback(scoring.score(made, y, plan=plan, method=method))[0]
+    return pullback(likelihood.score(made, y, plan=plan, method=method))[0]
 
 
 @_documented_by(filtering.filter)

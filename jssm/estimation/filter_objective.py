@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float
 from jssm.estimation.batches import stop_if_abandoned
 from jssm.estimation.engines import compiled_once
 from jssm.estimation.optimise import Optimiser, Search
-from jssm.kalman.forward import Forward, Totals
+from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.routes import attempt
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route
+from jssm.kalman.tally import Totals
 from jssm.kalman.xla import compile_program
 from jssm.system.checks import AXES
 from jssm.system.data import Data, prepare

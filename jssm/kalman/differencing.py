@@ -19,15 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jssm.kalman.rank_one import moving_average_deviance
-from jssm.kalman.xla import quickly_compiled
+from jssm.kalman.rank_one import moving_average_deviance, moving_average_gradient
+from jssm.kalman.xla import as_kernel, quickly_compiled
 from jssm.system.checks import AXES, joint_noise_cov, varies
 from jssm.system.data import Data
 from jssm.system.linalg import epsilon, symmetric, variances
 from jssm.system.statespace import StateSpace, unchecked
 
 _MOST_STATES = 1000
-_LARGEST_HISTORY = 2**20  # The adjoint keeps about two numbers for each state and step.
 _WORST_CONDITION = 1e4
 
 
@@ -46,13 +45,12 @@ class Differencing:
     )  # where delta may be nonzero
 
 
-def find_differencing(ssm: StateSpace, observed: np.ndarray) -> Differencing | None:
-    """None unless the concrete Z, T, A and gaps suit this route."""
-    (n, p), (m, q), Z, T = observed.shape, ssm.diffuse.shape, ssm.design, ssm.transition
-    small = m <= _MOST_STATES and m < n <= _LARGEST_HISTORY // m
-    if not (small and p == 1 and q == m and Z.ndim == T.ndim == 2 and observed.all()):
+def find_differencing(ssm: StateSpace, n: int) -> Differencing | None:
+    """None unless the concrete Z, T and A suit this route for n steps."""
+    (m, q), Z, T = ssm.diffuse.shape, ssm.design, ssm.transition
+    if not (Z.shape == (1, m) and q == m < n and T.ndim == 2):
         return None
-    if Z.dtype != np.float64:
+    if m > _MOST_STATES or Z.dtype != np.float64:
         return None
     return _differencing(m, *(np.asarray(x).tobytes() for x in (Z, T, ssm.diffuse)))
 
@@ -123,20 +121,28 @@ def rank_one_loglik(
     They do not where the system is not the plan's, has gaps or is in doubt, or rounding has grown.
     No gradient for Z, T or A can be asked for.
     """
+    return as_kernel(functools.partial(_rank_one_loglik, wanted))(ssm, form, data)
 
+
+def _rank_one_loglik(
+    wanted: tuple[str, ...], ssm: StateSpace, form: Differencing, data: Data
+) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
     def reduced(moved: dict[str, Array]) -> tuple[Array, Array]:
         return _moving_average(form, unchecked(ssm, **moved), moved.get("y", data.values))
 
     inputs: dict[str, Any] = vars(ssm) | {"y": data.values}
     with jax.default_matmul_precision("highest"):
         (acov, w), pull_back = jax.vjp(reduced, {name: inputs[name] for name in wanted})
-        deviance, d_acov, dw, error = moving_average_deviance(acov, w)
-        (gradients,) = pull_back((-d_acov / 2, -dw / 2))
+        if wanted:
+            deviance, sensitivity, (d_acov, dw) = moving_average_gradient(acov, w)
+            (gradients,) = pull_back((-d_acov / 2, -dw / 2))
+        else:
+            (deviance, sensitivity), gradients = moving_average_deviance(acov, w), {}
     loglik = -(deviance + form.logdet + len(data.values) * math.log(2 * math.pi)) / 2
 
     # Differencing rounds at the size of the data, and delta's own rounding acts there as well.
     size = jnp.abs(form.delta).sum() * (jnp.abs(data.values).max() + jnp.abs(ssm.obs_intercept[0]))
-    error = form.slack * (error + epsilon(w) * size * jnp.sqrt(jnp.sum(dw**2)))
+    error = sensitivity.rounding(acov[0]) + epsilon(w) * size * jnp.sqrt(sensitivity.to_data)
     geometry = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
     conditions = [
         *(jnp.all(found == planned) for found, planned in geometry),
@@ -144,6 +150,6 @@ def rank_one_loglik(
         _plainly_valid(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov)),
         _plainly_valid(ssm.initial_cov),
         jnp.isfinite(loglik + ssm.initial_mean.sum()),
-        error < epsilon(w, 2 / 3) * len(w),
+        form.slack * error < epsilon(w, 2 / 3) * len(w),
     ]
     return loglik, gradients, functools.reduce(jnp.logical_and, conditions)

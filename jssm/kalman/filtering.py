@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jssm.kalman.augmented import loadings
-from jssm.kalman.forward import CONDITIONS, Forward, Totals, join
+from jssm.kalman.forward import CONDITIONS, Forward, join
 from jssm.kalman.health import Answer
 from jssm.kalman.parallel_linear import accumulate_at_once, loadings_at_once
 from jssm.kalman.planning import Plan
@@ -20,6 +20,7 @@ from jssm.kalman.results import FilterResult, mark_unidentified
 from jssm.kalman.routes import settle_plan, solve
 from jssm.kalman.status import Route, Status
 from jssm.kalman.step import Belief, filter_step
+from jssm.kalman.tally import Totals
 from jssm.kalman.timeline import Slice, map_steps
 from jssm.system.data import Data, prepare
 from jssm.system.linalg import clean_product, gram, symmetric, with_derivative

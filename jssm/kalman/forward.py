@@ -1,21 +1,22 @@
 """The forward pass: one scan of the filter step for each run."""
 
-import functools
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jssm.kalman import multivariate, square_root, univariate
 from jssm.kalman.augmented import companion_sd
 from jssm.kalman.factorise import compress
 from jssm.kalman.parallel import filter_at_once
 from jssm.kalman.regression import Regression, regress
+from jssm.kalman.sparse import Pattern, Sparse
 from jssm.kalman.status import AUGMENTING, Route
 from jssm.kalman.step import Belief, Condition, Record, Terms, filter_step
+from jssm.kalman.tally import Tally, Totals
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
 from jssm.system.data import Data
 from jssm.system.linalg import gram, psd_factor, symmetric, variances, with_derivative
@@ -30,31 +31,18 @@ CONDITIONS: dict[Route, Condition] = {
 }
 
 
-class Totals(NamedTuple):
-    """The parts of the diffuse log-likelihood."""
-
-    logdet: Float[Array, ""]
-    squares: Float[Array, ""]
-    scalars: Int[Array, ""]  # observed scalars, less those predicted exactly
-    rank: Int[Array, ""]  # diffuse directions that the data identify
-
-    @property
-    def loglik(self) -> Float[Array, ""]:
-        """Every scalar that counts has its constant, diffuse or not."""
-        constant = self.scalars.astype(self.logdet.dtype) * math.log(2 * math.pi)
-        return -(constant + self.logdet + self.squares) / 2
-
-
 class Forward(NamedTuple):
-    """A finished forward pass."""
+    """A finished forward pass. The compiler keeps only those stacks that a task reads."""
 
     ssm: StateSpace
     route: Route
     timeline: Slice
     runs: tuple[Run, ...]
+    starts: list[Belief]  # of each run
     records: list[Record]  # one stack for each run
     terms: Terms  # stacked over all steps
     final: Belief
+    tally: Tally
     totals: Totals
     cut_short: Bool[Array, ""]  # a run dropped a B that was not zero
     regression: Regression | None  # the estimate of delta, on the augmented route
@@ -85,38 +73,51 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
     return Belief(a, P, U, B, jnp.abs(lax.stop_gradient(variances(P))), jnp.zeros_like(a)), turn
 
 
-def _step(belief: Belief, now: Slice, _: None, *, route: Route, run: Run) -> tuple[Belief, Any]:
-    return filter_step(belief, now, CONDITIONS[route], run.absorbs)
+def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record, Terms]]]:
+    """The step that a scan over a run takes."""
+    return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], run.absorbs)
 
 
-def run_forward(ssm: StateSpace, data: Data, route: Route, runs: tuple[Run, ...]) -> Forward:
+def _scan(
+    belief: Belief, tally: Tally, timeline: Slice, route: Route, run: Run
+) -> tuple[tuple[Belief, Tally], tuple[Record, Terms]]:
+    if route == Route.PARALLEL:
+        belief, (records, terms) = filter_at_once(timeline, belief)
+        return (belief, tally.add(terms)), (records, terms)
+
+    def step(carry: tuple[Belief, Tally], now: Slice, _: None) -> tuple[Any, Any]:
+        belief, (record, terms) = step_of(route, run)(carry[0], now, None)
+        return (belief, carry[1].add(terms)), (record, terms)
+
+    return scan_run(step, (belief, tally), timeline, run)
+
+
+def run_forward(
+    ssm: StateSpace, data: Data, route: Route, runs: tuple[Run, ...], sparsity: Pattern | None
+) -> Forward:
     """Filter the data. Python picks each run's step, so an ordinary run has no diffuse work."""
     timeline = make_timeline(ssm, data)
+    if sparsity is not None and route == Route.EXACT:
+        timeline = timeline._replace(T=Sparse.of(timeline.T, sparsity))
     belief, turn = _start(ssm, timeline, route)
     if route in AUGMENTING:
         runs = (Run(0, runs[-1].stop, False, False, any(run.gaps for run in runs)),)
-    records, stacks, cut_short = [], [], jnp.zeros((), bool)
+    tally, cut_short = Tally.empty(belief.P.dtype), jnp.zeros((), bool)
+    starts, records, stacks = [], [], []
     for run in runs:
         if belief.B is not None and not run.carries:
             cut_short, belief = jnp.any(belief.B != 0), belief._replace(B=None)
-        if route == Route.PARALLEL:
-            belief, (record, terms) = filter_at_once(timeline, belief)
-        else:
-            step = functools.partial(_step, route=route, run=run)
-            belief, (record, terms) = scan_run(step, belief, timeline, run)
+        starts.append(belief)
+        (belief, tally), (record, terms) = _scan(belief, tally, timeline, route, run)
         records.append(record)
         stacks.append(terms)
 
-    terms = join(stacks)
-    totals = Totals(
-        terms.logdet.sum(),
-        jnp.sum(terms.whitened[..., 0] ** 2),
-        terms.scalars.sum(dtype=jnp.int32),
-        terms.rank.sum(dtype=jnp.int32),
-    )
-    fit = None
+    terms, totals, fit = join(stacks), tally.totals, None
     if route in AUGMENTING and ssm.diffuse.shape[1]:
         size = jnp.sqrt(jnp.sum(terms.size[..., 1:] ** 2, axis=(0, 1)))
         fit = regress(terms.whitened.reshape(-1, belief.a.shape[1]), size)
         totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.scalars, fit.rank)
-    return Forward(ssm, route, timeline, runs, records, terms, belief, totals, cut_short, fit, turn)
+    history = starts, records, terms
+    return Forward(
+        ssm, route, timeline, runs, *history, belief, tally, totals, cut_short, fit, turn
+    )

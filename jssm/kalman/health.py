@@ -67,9 +67,9 @@ def judge(
 
     A pass that finds fewer diffuse directions than `identified` has lost one to rounding.
     """
-    terms, totals, y = forward.terms, forward.totals, forward.timeline.y
-    rank_loss = terms.rank_loss.max()
-    loss = jnp.maximum(terms.loss.max(), rank_loss)
+    totals, y = forward.totals, forward.timeline.y
+    singular, impossible, bypassed, overlooked = forward.tally.flags
+    loss, rank_loss = forward.tally.losses.max(), forward.tally.losses[1]
     sure = (loss < epsilon(y, _DOUBT)) & (answer.worst_loss < epsilon(y, _BACKWARD_DOUBT))
     if forward.regression is not None:
         loss = jnp.maximum(loss, forward.regression.loss)
@@ -77,7 +77,7 @@ def judge(
     trusted = filtered & (answer.typical_loss < epsilon(y, _REFUSAL)) & (totals.rank >= identified)
     if forward.route == Route.PARALLEL:
         trusted = trusted & ~_all_nan(answer.value)  # how its backward pass reports a failure
-    fits_rank = fits_rank & ~terms.overlooked.any() & ~forward.cut_short
+    fits_rank = fits_rank & ~overlooked & ~forward.cut_short
     # A rank that rounding could have changed is no evidence against the plan.
     mismatch = jnp.logical_not(fits_gaps) | (~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
     conditions = {
@@ -85,7 +85,7 @@ def judge(
         Status.INVALID_DATA: jnp.isinf(y).any(),
         Status.PLAN_MISMATCH: mismatch,
         Status.INACCURATE: ~(trusted & fits_rank),
-        Status.IMPOSSIBLE: terms.impossible.any(),
+        Status.IMPOSSIBLE: impossible,
         Status.UNIDENTIFIED: totals.rank < forward.ssm.diffuse.shape[1],
     }
     status = jnp.zeros((), jnp.int32)
@@ -97,11 +97,11 @@ def judge(
     value = jax.tree.map(lambda x: x * spoil if x.dtype == y.dtype else x, answer.value)
     loglik = jnp.where(status == int(Status.IMPOSSIBLE), -jnp.inf, totals.loglik * spoil)
     usable = status < int(Status.PLAN_MISMATCH)
-    reliable = trusted & fits_rank & ~terms.singular.any()
+    reliable = trusted & fits_rank & ~singular
     route = jnp.asarray(int(forward.route), jnp.int32)
     doubts = Doubts(
         inaccurate=usable & ~(sure & reliable),
-        interleaved=usable & terms.bypassed.any(),
+        interleaved=usable & bypassed,
         loss=lax.stop_gradient(jnp.where(reliable, jnp.maximum(loss, answer.worst_loss), jnp.inf)),
     )
     return Outcome(value, loglik, status, route), doubts

@@ -1,7 +1,8 @@
-"""`jssm.loglik`, with the score as its derivative, and the likelihoods that follow from it."""
+"""`jssm.loglik` and `jssm.score`, its derivative, and the likelihoods that follow from them."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,9 +17,10 @@ from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer, Outcome
 from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import settle_plan, solve
+from jssm.kalman.routes import settle_plan, solve, sparsity_of
 from jssm.kalman.scoring import ScoreTask
-from jssm.kalman.shortcuts import rank_one_first
+from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first
+from jssm.system.checks import AXES
 from jssm.system.data import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -34,23 +36,33 @@ def _totals(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outc
     return solve(Partial(_totals_task), ssm, data, plan, method)
 
 
+def _scorer(
+    ssm: StateSpace, data: Data, plan: Plan | None, method: str
+) -> Callable[[tuple[str, ...], StateSpace, Data], Scored]:
+    """The log-likelihood and the wanted gradients, as a function of inputs like these."""
+    fallback = "auto" if isinstance(method, str) and method in SHORTCUTS else method
+    plan = settle_plan(ssm, data, plan, fallback)
+    shortcut, sparsity = find_shortcut(ssm, data, plan, method), sparsity_of(ssm, plan)
+
+    def scored(wanted: tuple[str, ...], ssm: StateSpace, data: Data) -> Scored:
+        def general(ssm: StateSpace, data: Data) -> Scored:
+            task = ScoreTask(wanted) if wanted else Partial(_totals_task)
+            outcome = solve(task, ssm, data, plan, fallback, sparsity)
+            return outcome.loglik, outcome.value if wanted else {}
+
+        return shortcut_first(shortcut, general, wanted, method)(ssm, data)
+
+    return scored
+
+
 def _diffuse_loglik(
     ssm: StateSpace, data: Data, plan: Plan | None, method: str | Collapsed, gradient: str
 ) -> Float[Array, ""]:
     if isinstance(method, Collapsed):
         return filter_data(ssm, data, plan, method).loglik
-    plan = settle_plan(ssm, data, plan, method)
     if gradient == "autodiff":
         return _totals(ssm, data, plan, method).loglik
-
-    def with_gradients(wanted: tuple[str, ...], ssm: StateSpace, data: Data) -> tuple[Array, Any]:
-        def general(ssm: StateSpace, data: Data) -> tuple[Array, Any]:
-            if not wanted:
-                return _totals(ssm, data, plan, method).loglik, {}
-            outcome = solve(ScoreTask(wanted), ssm, data, plan, method)
-            return outcome.loglik, outcome.value
-
-        return rank_one_first(general, wanted, ssm, data, plan, method)
+    with_gradients = _scorer(ssm, data, plan, method)
 
     @jax.custom_jvp
     def value(ssm: StateSpace, data: Data) -> Array:
@@ -108,9 +120,10 @@ def loglik(
         y: Observations, (n,) or (n, p). NaN is missing.
         plan: The rank pattern from `jssm.plan`. It makes the filter faster where `design`,
             `transition` or y is traced, and is made for you where they are not.
-        method: The route. "auto" takes "exact" where that is accurate, and "augmented" where it is
-            not. The others are "multivariate", "square_root" and `jssm.Collapsed()`. The exact
-            route carries P-infinity as a factor, so "partial_square_root" names it too.
+        method: The route. "auto" takes the first of "rank_one", "projected", "exact" and
+            "augmented" that suits the system and is accurate. The others are "multivariate",
+            "square_root", "parallel" and `jssm.Collapsed()`. The exact route carries P-infinity as
+            a factor, so "partial_square_root" names it too.
         gradient: "score" takes derivatives from the smoother, "autodiff" through the filter's scan.
         kind: "diffuse"; "profile", with the diffuse vector fixed at its estimate; or "marginal"
             (Francke, Koopman and de Vos 2010), the diffuse one plus half the log determinant of
@@ -134,6 +147,30 @@ def loglik(
         return jnp.where(jnp.isneginf(estimate.loglik), estimate.loglik, value)
     value = _diffuse_loglik(ssm, data, plan, method, gradient)
     return value + _design_term(ssm, data, plan, gradient) if kind == "marginal" else value
+
+
+def score(ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto") -> StateSpace:
+    """The gradient of `loglik` for every field, from the smoother.
+
+    Covariances get symmetric gradients: the change in the log-likelihood along a symmetric
+    direction is the sum of its entries times the gradient's.
+
+    Args:
+        ssm: The system.
+        y: Observations, (n,) or (n, p). NaN is missing.
+        plan: The rank pattern from `jssm.plan`, for use under tracing.
+        method: The route; see `jssm.loglik`.
+
+    Returns:
+        A `StateSpace` whose fields hold the gradients.
+
+    Example:
+        >>> level = jssm.StateSpace(design=[[1]], obs_cov=[[1]], transition=[[1]], state_cov=[[1]])
+        >>> round(float(jssm.score(level, [0.0, 3.0]).state_cov[0, 0]), 6)
+        0.333333
+    """
+    ssm, data = prepare(ssm, y)
+    return unchecked(ssm, **_scorer(ssm, data, plan, method)(tuple(AXES), ssm, data)[1])
 
 
 @jax.tree_util.register_dataclass

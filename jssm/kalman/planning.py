@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.differencing import Differencing, find_differencing
 from jssm.kalman.diffuse import absorb
+from jssm.kalman.sparse import Pattern, find_pattern
 from jssm.kalman.timeline import Run
 from jssm.kalman.xla import quickly_compiled
 from jssm.system.data import Data, prepare
@@ -42,12 +43,13 @@ class Plan:
     _runs: tuple[Run, ...]
     _interleaved: bool  # some observation reveals nothing while P-infinity is not zero
     _differencing: Differencing | None  # for the rank-one route
+    _sparsity: Pattern | None
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         patterns = self.diffuse_rank.tobytes(), self._observed.tobytes()
         geometry = self._differencing.geometry if self._differencing else ()
-        shape = self._state_shape, self._runs, self._interleaved
+        shape = self._state_shape, self._runs, self._interleaved, self._sparsity
         return *patterns, *shape, *(matrix.tobytes() for matrix in geometry)
 
     def __hash__(self) -> int:
@@ -90,18 +92,18 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
         return None
     observed = np.array(data.observed)
     n = len(observed)
-    found: Any = _Pattern(np.zeros(n, np.int32), np.zeros(n, bool), False, 1.0)
+    found: Any = _Ranks(np.zeros(n, np.int32), np.zeros(n, bool), False, 1.0)
     if ssm.diffuse.size:
-        found = jax.device_get(_pattern(ssm.design, ssm.transition, ssm.diffuse, observed))
+        found = jax.device_get(_ranks(ssm.design, ssm.transition, ssm.diffuse, observed))
     found.rank.flags.writeable = False
     runs = _split_into_runs(found.rank, found.carries, np.asarray(observed.all(axis=1)))
-    form = find_differencing(ssm, observed)
-    return Plan(found.rank, observed, ssm.diffuse.shape, runs, bool(found.bypassed), form)
+    hints = find_differencing(ssm, n) if observed.all() else None, find_pattern(ssm.transition)
+    return Plan(found.rank, observed, ssm.diffuse.shape, runs, bool(found.bypassed), *hints)
 
 
 def surely_identified(ssm: StateSpace, observed: Bool[Array, "n p"]) -> Int[Array, ""]:
     """The number of identified diffuse directions, or zero if rounding leaves that in doubt."""
-    found = _pattern(ssm.design, ssm.transition, ssm.diffuse, observed)
+    found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed)
     return jnp.where(found.loss < epsilon(found.loss, -1 / 5), found.rank.sum(), 0)
 
 
@@ -123,7 +125,7 @@ def check_plan(plan: Plan, ssm: StateSpace, data: Data) -> None:
         )
 
 
-class _Pattern(NamedTuple):
+class _Ranks(NamedTuple):
     rank: Any  # of F-infinity at each step
     carries: Any  # whether B is nonzero before each step
     bypassed: Any  # whether any observation met a nonzero B and revealed nothing
@@ -131,12 +133,12 @@ class _Pattern(NamedTuple):
 
 
 @quickly_compiled()
-def _pattern(
+def _ranks(
     Z: Float[Array, "*n p m"],
     T: Float[Array, "*n m m"],
     A: Float[Array, "m q"],
     observed: Bool[Array, "n p"],
-) -> _Pattern:
+) -> _Ranks:
     n = len(observed)
 
     def step(carry: Any) -> Any:
@@ -152,7 +154,7 @@ def _pattern(
         end, _, rank, bypassed, loss = lax.while_loop(
             lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
         )
-    return _Pattern(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
+    return _Ranks(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
 
 
 def _split_into_runs(

@@ -36,6 +36,21 @@ class Differenced(NamedTuple):
     length: Int[Array, ""]
 
 
+class Sensitivity(NamedTuple):
+    """How logdet plus squares responds to a change in what it was given."""
+
+    to_data: Float[Array, ""]  # the squared length of that gradient
+    to_covariance: Float[Array, ""]
+
+    def rounding(self, variance: Float[Array, ""]) -> Float[Array, ""]:
+        """The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
+
+        That moves the result in proportion to the trace of the matrix's inverse, which the squared
+        gradient for the data estimates.
+        """
+        return epsilon(variance) * variance * (self.to_data + self.to_covariance)
+
+
 def _shift(x: Array) -> Array:
     return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
 
@@ -52,20 +67,38 @@ def _get(buffer: Array, t: Array) -> Array:
     return lax.dynamic_index_in_dim(buffer, t, 0, keepdims=False, allow_negative_indices=False)
 
 
-def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array], Any]:
-    def step(t: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, v, a, logdet, products, past = carry
-        F, e = u[0], _get(w, t) - a[0]
-        rho, scaled = v[0] / F, e / F
-        past = _put(past, t, jnp.concatenate([u, v, e]))
-        a = _shift(a + jnp.outer(u, scaled))
-        sums = logdet + jnp.log(F), products + jnp.outer(e, scaled)
-        return u - rho * v, _shift(v - rho * u), a, *sums, past
+class _State(NamedTuple):
+    u: Float[Array, " k"]
+    v: Float[Array, " k"]
+    a: Float[Array, "k c"]
+    logdet: Float[Array, ""]
+    products: Float[Array, "c c"]
 
-    k, c = len(u), w.shape[1]
-    zeros = [jnp.zeros(shape, w.dtype) for shape in ((k, c), (), (c, c), (len(w), 2 * k + c))]
-    *_, logdet, products, past = lax.fori_loop(0, n, step, (u, v, *zeros))
-    return (logdet, products), (past, n)
+
+def _first(u: Array, v: Array, c: int) -> _State:
+    return _State(u, v, *(jnp.zeros(shape, u.dtype) for shape in ((len(u), c), (), (c, c))))
+
+
+def _step(state: _State, w: Float[Array, " c"]) -> tuple[_State, Float[Array, " c"]]:
+    """The next state, and the innovation."""
+    u, v, a, logdet, products = state
+    F, e = u[0], w - a[0]
+    rho, scaled = v[0] / F, e / F
+    a = _shift(a + jnp.outer(u, scaled))
+    sums = logdet + jnp.log(F), products + jnp.outer(e, scaled)
+    return _State(u - rho * v, _shift(v - rho * u), a, *sums), e
+
+
+def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array], Any]:
+    def step(t: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, factors, innovations = carry
+        after, e = _step(state, _get(w, t))
+        return after, _put(factors, t, jnp.concatenate(state[:2])), _put(innovations, t, e)
+
+    # Two histories, so that series with one system share the first under `vmap`.
+    start = _first(u, v, w.shape[1]), jnp.zeros((len(w), 2 * len(u)), w.dtype), jnp.zeros_like(w)
+    last, *past = lax.fori_loop(0, n, step, start)
+    return (last.logdet, last.products), (*past, n)
 
 
 @jax.custom_vjp
@@ -80,16 +113,15 @@ def _recursion(
     return _forward(u, v, w, n)[0]
 
 
-def _backward(saved: tuple[Array, Array], cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
-    (past, n), (d_logdet, d_products) = saved, cotangents
-    c = len(d_products)
-    k, d_products = (past.shape[1] - c) // 2, d_products + d_products.T
+def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
+    (factors, innovations, n), (d_logdet, d_products) = saved, cotangents
+    k, c, d_products = factors.shape[1] // 2, len(d_products), d_products + d_products.T
     first = np.arange(k) == 0
 
     def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         du, dv, da, dw = carry
         t, dv, da = n - 1 - i, _unshift(dv), _unshift(da)
-        u, v, e = jnp.split(_get(past, t), (k, 2 * k))
+        (u, v), e = jnp.split(_get(factors, t), 2), _get(innovations, t)
         F = u[0]
         rho, scaled = v[0] / F, e / F
         d_rho = -jnp.sum(du * v + dv * u)
@@ -104,8 +136,8 @@ def _backward(saved: tuple[Array, Array], cotangents: tuple[Array, Array]) -> tu
             _put(dw, t, de),
         )
 
-    zeros = tuple(jnp.zeros(shape, past.dtype) for shape in ((k,), (k,), (k, c), (len(past), c)))
-    du, dv, _, dw = lax.fori_loop(0, n, step, zeros)
+    zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
+    du, dv, _, dw = lax.fori_loop(0, n, step, tuple(zeros))
     return du, dv, dw, None
 
 
@@ -161,29 +193,54 @@ def rounding_error(
 
     u, v, w = _start(acov, ar, data.columns)
     (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
-    return _error(u, du, dw[:, -1]) + epsilon(u) * loss * len(u)
+    sensitivity = Sensitivity(jnp.sum(dw[:, -1] ** 2), jnp.abs(du).max())
+    return sensitivity.rounding(u[0]) + epsilon(u) * loss * len(u)
 
 
-def _error(u: Array, du: Array, dw: Array) -> Float[Array, ""]:
-    """The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
-
-    That moves the result in proportion to the trace of the matrix's inverse, which the squared
-    gradient for the data estimates.
-    """
-    return epsilon(u) * u[0] * (jnp.sum(dw**2) + jnp.abs(du).max())
-
-
-def moving_average_deviance(
+@as_kernel
+def moving_average_gradient(
     acov: Float[Array, " k"], w: Float[Array, " n"]
-) -> tuple[Float[Array, ""], Float[Array, " k"], Float[Array, " n"], Float[Array, ""]]:
-    """For a moving average with no gaps: logdet plus squares, both gradients, and the rounding.
-
-    This may be traced into any program, but not differentiated further.
-    """
+) -> tuple[Float[Array, ""], Sensitivity, tuple[Float[Array, " k"], Float[Array, " n"]]]:
+    """For a moving average with no gaps: logdet plus squares, and both its gradients."""
 
     def deviance(acov: Array, w: Array) -> Array:
         logdet, products = _recursion(acov, _shift(acov), w[:, None], jnp.asarray(len(w)))
         return logdet + products[0, 0]
 
-    value, (d_acov, dw) = as_kernel(jax.value_and_grad(deviance, (0, 1)))(acov, w)
-    return value, d_acov, dw, _error(acov, d_acov, dw)
+    value, (d_acov, dw) = jax.value_and_grad(deviance, (0, 1))(acov, w)
+    return value, Sensitivity(jnp.sum(dw**2), jnp.abs(d_acov).max()), (d_acov, dw)
+
+
+@as_kernel
+def moving_average_deviance(
+    acov: Float[Array, " k"], w: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Sensitivity]:
+    """The same without the gradients, and so with no history.
+
+    One forward derivative, along the variance, gives the sensitivity. Once v has died out the gain
+    is steady, and the remaining steps update the predictions alone.
+    """
+
+    def changing(carry: tuple[Array, _State]) -> Bool[Array, ""]:
+        t, (u, v, *_) = carry
+        # What is left of the change in u goes with the square of v.
+        return (t < len(w)) & (jnp.abs(v).max() > epsilon(u) * u[0])
+
+    def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        return carry[0] + 1, _step(carry[1], _get(w, carry[0])[None])[0]
+
+    def parts(acov: Array) -> Array:
+        start = jnp.zeros((), jnp.int32), _first(acov, _shift(acov), 1)
+        t, steady = lax.while_loop(changing, advance, start)
+        unit = steady._replace(u=steady.u / steady.u[0], products=jnp.zeros_like(steady.products))
+
+        def coast(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = advance((t, unit._replace(a=carry[0], products=carry[1])))[1]
+            return state.a, state.products
+
+        _, rest = lax.fori_loop(t, len(w), coast, (unit.a, unit.products))
+        F, left = steady.u[0], (len(w) - t).astype(acov.dtype)
+        return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
+
+    value, change = jax.jvp(parts, (acov,), (jnp.eye(1, len(acov), dtype=acov.dtype)[0],))
+    return value.sum(), Sensitivity(4 * jnp.abs(change[1]), jnp.abs(change.sum()))

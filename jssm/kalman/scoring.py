@@ -14,7 +14,6 @@ The start is one more such step, with A in the place of T and delta in the place
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,51 +22,80 @@ from jaxtyping import Array
 from jssm.kalman.backward import Smoothed, run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
-from jssm.kalman.planning import Plan
-from jssm.kalman.routes import GEOMETRY, solve
 from jssm.system.checks import AXES, START, varies
-from jssm.system.data import prepare
-from jssm.system.linalg import gram
-from jssm.system.statespace import StateSpace, unchecked
+from jssm.system.linalg import gram, symmetric
+
+_NOISE = ("state_cov", "selection", "cross_cov")
+_LARGEST_HISTORY = 2**22  # Entries of stored covariances, beyond which checkpoints stand in.
+
+
+def _noise_gradients(Q: Array, R: Array, S: Array, square: Array, cross: Array) -> dict[str, Array]:
+    """From the gradients for R Q R', doubled, and for R S."""
+    square = square @ R
+    return {
+        "state_cov": R.T @ square / 2,
+        "selection": square @ symmetric(Q) + cross @ S.T,
+        "cross_cov": R.T @ cross,
+    }
 
 
 def _step_gradients(step: Smoothed) -> dict[str, Array]:
     now, record, u, r = step.now, step.record, step.u, step.later.r
-    noise = (gram(r) - step.later.N) @ now.R
-    cross = r @ u.T + step.NK
+    square, cross = gram(r) - step.later.N, r @ u.T + step.NK
     filtering_gain = record.before.P @ now.Z.T @ record.precision
     if record.revealed is not None and record.before.B is not None:
         filtering_gain = filtering_gain + record.before.B @ record.revealed.gain
-    return {
+    return _noise_gradients(now.Q, now.R, now.S, square, cross) | {
         "design": u @ step.state.T - (filtering_gain - step.Y @ record.K).T,
         "obs_cov": (gram(u) - step.D) / 2,
         "transition": r @ step.state.T - step.Y.T,
-        "state_cov": now.R.T @ noise / 2,
-        "selection": noise @ now.Q + cross @ now.S.T,
-        "cross_cov": now.R.T @ cross,
         "obs_intercept": u[:, 0],
         "state_intercept": r[:, 0],
         "y": -u[:, 0],
+        "square": square,
+        "cross": cross,
+        "state": step.state[:, 0],
+        "disturbance": now.R.T @ r[:, 0],
     }
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ScoreTask:
-    """The gradients of the named fields, or of "y". The others are never computed."""
+    """The gradients of the wanted fields, or of "y". The others are never computed.
+
+    `each_step` names terms that are wanted for every step, and not as a sum.
+    """
 
     wanted: tuple[str, ...]
+    each_step: tuple[str, ...] = ()
 
     def __call__(self, forward: Forward) -> Answer:
         """Run the backward pass."""
+        ssm, (n, _) = forward.ssm, forward.timeline.y.shape
+        (m, _), dtype = ssm.diffuse.shape, ssm.design.dtype
+        constant = [name for name in AXES if not varies(name, getattr(ssm, name))]
+        stacked = [name for name in self.wanted if name not in constant] + list(self.each_step)
+        summed = [name for name in self.wanted if name in constant and name not in START]
+        zero = {name: jnp.zeros_like(getattr(ssm, name)) for name in summed}
+        # Where the noise is constant its products with R wait for the end.
+        deferred = [name for name in summed if name in _NOISE and set(_NOISE) <= set(constant)]
+        if deferred:
+            zero = {name: value for name, value in zero.items() if name not in deferred}
+            zero["square"] = jnp.zeros((m, m), dtype)
+            zero["cross"] = jnp.zeros((m, ssm.design.shape[-2]), dtype)
 
-        def emit(step: Smoothed) -> dict[str, Array]:
-            return {name: g for name, g in _step_gradients(step).items() if name in self.wanted}
+        def emit(step: Smoothed) -> tuple[dict[str, Array], ...]:
+            terms = _step_gradients(step)
+            return tuple({name: terms[name] for name in names} for names in (stacked, zero))
 
-        first, gradients = run_backward(forward, emit)
-        for name, stack in gradients.items():
-            if name != "y" and not varies(name, getattr(forward.ssm, name)):
-                gradients[name] = stack.sum(axis=0)
+        reads_covariance = bool({"design", "transition"} & {*self.wanted, *self.each_step})
+        checkpoints = reads_covariance and n * m * m > _LARGEST_HISTORY
+        first, gradients, sums = run_backward(forward, emit, zero, checkpoints)
+        if deferred:
+            noise = ssm.state_cov, ssm.selection, ssm.cross_cov
+            sums |= _noise_gradients(*noise, sums["square"], sums["cross"])
+        gradients |= {name: sums[name] for name in summed}
         delta = first.delta if forward.regression is None else forward.regression.columns[1:]
         start = {
             "initial_mean": first.r[:, 0],
@@ -76,29 +104,5 @@ class ScoreTask:
         }
         gradients |= {name: start[name] for name in START if name in self.wanted}
         # N L P multiplies the rounding in N by P, which squares the filter's loss.
-        squared = any(name in GEOMETRY for name in self.wanted) and not forward.factored
-        return Answer(gradients, jnp.max(forward.terms.loss) ** 2 if squared else 1.0)
-
-
-def score(ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto") -> StateSpace:
-    """The gradient of `loglik` for every field, from the smoother.
-
-    Covariances get symmetric gradients: the change in the log-likelihood along a symmetric
-    direction is the sum of its entries times the gradient's.
-
-    Args:
-        ssm: The system.
-        y: Observations, (n,) or (n, p). NaN is missing.
-        plan: The rank pattern from `jssm.plan`, for use under tracing.
-        method: The route; see `jssm.loglik`.
-
-    Returns:
-        A `StateSpace` whose fields hold the gradients.
-
-    Example:
-        >>> level = jssm.StateSpace(design=[[1]], obs_cov=[[1]], transition=[[1]], state_cov=[[1]])
-        >>> round(float(jssm.score(level, [0.0, 3.0]).state_cov[0, 0]), 6)
-        0.333333
-    """
-    ssm, data = prepare(ssm, y)
-    return unchecked(ssm, **solve(ScoreTask(tuple(AXES)), ssm, data, plan, method).value)
+        squared = (reads_covariance or "diffuse" in self.wanted) and not forward.factored
+        return Answer(gradients, forward.tally.losses[0] ** 2 if squared else 1.0)

@@ -183,7 +183,7 @@ def smooth_task(forward: Forward) -> Answer:
     zero = (terms == 0) | (~forward.timeline.noisy.all() & (var < epsilon(var, 5 / 6) * terms))
     worst = jnp.where(zero, 1, terms / var).max()
     typical = jnp.where(zero, 1, terms / var.max(axis=0, keepdims=True)).max()
-    worst = jnp.maximum(worst, forward.terms.loss.max() ** 2)
+    worst = jnp.maximum(worst, forward.tally.losses[0] ** 2)
     return Answer(fields, worst, jnp.maximum(typical, faded))
 
 

@@ -29,7 +29,7 @@ class Slice(NamedTuple):
 
     Z: Float[Array, "p m"]
     H: Float[Array, "p p"]
-    T: Float[Array, "m m"]
+    T: Any  # (m, m): an array, or on the exact route a `Sparse`
     Q: Float[Array, "r r"]
     R: Float[Array, "m r"]
     S: Float[Array, "r p"]
@@ -70,6 +70,12 @@ def make_timeline(ssm: StateSpace, data: Data) -> Slice:
 def _varying(timeline: Slice) -> dict[str, Array]:
     """The fields that have a time axis."""
     return {name: v for name, v in timeline._asdict().items() if v.ndim > _AXES[name]}
+
+
+def blocks(timeline: Slice, start: int, count: int, length: int) -> dict[str, Array]:
+    """The fields that vary, cut from `start` on into `count` blocks of steps."""
+    cut = {name: v[start : start + count * length] for name, v in _varying(timeline).items()}
+    return {name: v.reshape(count, length, *v.shape[1:]) for name, v in cut.items()}
 
 
 def map_steps(function: Callable[[Slice, Any], Any], timeline: Slice, extra: Any) -> Any:

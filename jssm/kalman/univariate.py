@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.sparse import closed_loop
 from jssm.kalman.step import Belief, Conditioned, diffuse_gain, noise_size
 from jssm.kalman.timeline import Slice
 from jssm.system.linalg import epsilon, over_rows, symmetric
@@ -44,7 +45,7 @@ def moments(
     F = now.Z @ PZ + now.H
     if K is None or J is None:
         return now.T @ P @ now.T.T + now.RQR, now.T @ PZ + now.RS, F
-    L, noise = now.T - K @ now.Z, now.RS - K @ now.H
+    L, noise = closed_loop(now.T, K, now.Z), now.RS - K @ now.H
     error = L @ P @ L.T + now.RQR - noise @ K.T - K @ now.RS.T
     return error, (L @ PZ + noise) @ J.T, J @ F @ J.T
 

@@ -3,11 +3,13 @@
 XLA runs each operation of a loop body as a task of its own, which costs more than the arithmetic of
 a small filter step. A tagged call becomes one kernel instead. The tag and the compiler options are
 experimental, and such a kernel cannot hold LAPACK calls, scatters or, without an option, matrix
-products. So only the rank-one recursion is tagged, and its plain form gives the same result.
+products and long sums. Inside a user's program no option can be set and no failure caught, so there
+a function is tagged only if `spelling` can vouch for each of its operations.
 """
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 from jssm.kalman.room import ROOM
+from jssm.kalman.spelling import LONG_SUM, UnspellableError, spelt_out
+from jssm.kalman.twin import twin
 from jssm.system.linalg import is_traced
 
 # The older emitters compile these programs in about half the time, and the code is as fast.
@@ -39,13 +44,18 @@ def _tagged(function: Callable[..., Any]) -> Callable[..., Any]:
     argument may be folded in as a constant, and the kernel returns an entry of each.
     """
 
-    @jax.jit
-    def kernel(*args: Any) -> tuple[Any, Any]:
-        entries = [x.ravel()[0].astype(jnp.float32) for x in jax.tree.leaves(args) if x.size]
-        return function(*args), jnp.stack(entries)
-
     def call(*args: Any) -> Any:
-        out = kernel(*lax.optimization_barrier(args))
+        leaves, tree = jax.tree.flatten(args)
+
+        def kernel(filled: dict[int, Any]) -> tuple[Any, Any]:
+            every = [filled[i] if x.size else jnp.zeros_like(x) for i, x in enumerate(leaves)]
+            entries = [x.ravel()[0].astype(jnp.float32) for x in filled.values()]
+            return function(*jax.tree.unflatten(tree, every)), jnp.stack(entries)
+
+        filled = {i: x for i, x in enumerate(leaves) if x.size}
+        if not filled:
+            return function(*args)
+        out = jax.jit(kernel)(lax.optimization_barrier(filled))
         out = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(out)[0]
 
@@ -90,17 +100,6 @@ def quickly_compiled(**jit_arguments: Any) -> Callable[[Callable[..., Any]], Cal
     return decorate
 
 
-@functools.cache
-def _tag_compiles() -> bool:
-    def loop(x: Any) -> Any:
-        return lax.fori_loop(0, 3, lambda _, x: x * x.sum(), x)
-
-    with contextlib.suppress(jax.errors.JaxRuntimeError), jax.core.eval_context():
-        jax.jit(_tagged(loop)).lower(np.ones(4, np.float32)).compile()
-        return True
-    return False
-
-
 def in_turn(function: Callable[..., Any], on_a_cpu: Any = None) -> Callable[..., Any]:
     """`function`, which on a CPU takes a batch one member at a time. It must not be differentiated.
 
@@ -111,11 +110,26 @@ def in_turn(function: Callable[..., Any], on_a_cpu: Any = None) -> Callable[...,
     return functools.partial(lax.platform_dependent, cpu=looped, default=function)
 
 
+@functools.cache
+def _tag_compiles() -> bool:
+    """Whether this XLA takes a kernel with the longest sum that `spelt_out` leaves as it is."""
+
+    def loop(x: Any) -> Any:
+        return lax.fori_loop(0, 3, lambda _, x: x * x.sum(), x)
+
+    with contextlib.suppress(jax.errors.JaxRuntimeError), jax.core.eval_context():
+        jax.jit(_tagged(loop)).lower(np.ones(LONG_SUM - 1, np.float32)).compile()
+        return True
+    return False
+
+
+def _one_kernel(closed: core.ClosedJaxpr) -> Callable[..., Any]:
+    if os.environ.get("JSSM_KERNELS") != "0" and on_cpu() and _tag_compiles():
+        with contextlib.suppress(UnspellableError):
+            return _tagged(core.jaxpr_as_fun(spelt_out(closed)))
+    return core.jaxpr_as_fun(closed)
+
+
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A small loop as one kernel inside any program. It must not be differentiated.
-
-    Its operations must be elementwise, slices or short sums. On a CPU a batch goes through it in
-    turn, which keeps them so. On other platforms it is the plain function, batched as usual.
-    """
-
-    return in_turn(function, _tagged(function) if on_cpu() and _tag_compiles() else function)
+    """`function`, whose value a CPU takes from one kernel if it can. See `twin` for `vmap`."""
+    return functools.partial(twin, function, function, finish=_one_kernel)

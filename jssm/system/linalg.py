@@ -48,7 +48,7 @@ def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[
 
 def clean_product(left: Float[Array, "... k"], right: Float[Array, "k w"]) -> Float[Array, "... w"]:
     """A matrix product in which complete cancellation gives an exact zero."""
-    return flush(left @ right, jnp.abs(left) @ jnp.abs(right))
+    return flush(left @ right, abs(left) @ abs(right))
 
 
 def _batch_first(array: Array) -> Array:

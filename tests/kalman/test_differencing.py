@@ -79,3 +79,22 @@ def test_a_batch_gets_each_series_own_value():
     found = jax.vmap(lambda y: jssm.loglik(BASIC, y, plan=PLAN))(batch)
     expected = [oracle(BASIC, y, smooth=False).loglik for y in batch]
     np.testing.assert_allclose(found, expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("ratio", [1.0, 1e-3, 1e-7, 0.0])
+def test_a_long_local_level_is_the_oracle_s_whether_or_not_its_gain_settles(ratio):
+    ssm = structural(polynomial(ratio))
+    y = observe(ssm, 4000)
+    expected = oracle(ssm, y, smooth=False, digits=40).loglik
+    assert holds(ssm, y) or ratio < 1e-3
+    assert jssm.loglik(ssm, y) == pytest.approx(expected, rel=1e-11)
+
+
+def test_by_name_it_has_no_fallback():
+    found = jax.jit(lambda y: jssm.loglik(BASIC, y, method="rank_one"))
+    assert found(Y) == pytest.approx(oracle(BASIC, Y, smooth=False).loglik, rel=1e-11)
+    assert np.isnan(found(with_gaps(Y, 20)))
+    with pytest.raises(ValueError, match="no gaps"):
+        jssm.loglik(BASIC, with_gaps(Y, 20), method="rank_one")
+    with pytest.raises(FloatingPointError, match="method='auto'"):
+        jssm.loglik(BASIC, Y + 1e7, method="rank_one")

@@ -48,3 +48,44 @@ def test_a_kernel_takes_a_wide_batch():
 def test_only_the_cpu_gets_the_tag(platform):
     exported = jax.export.export(jax.jit(as_kernel(doubled)), platforms=[platform])(np.ones(3))
     assert (TAG in exported.mlir_module()) == (platform == "cpu")
+
+
+@pytest.mark.parametrize(
+    ("formula", "shapes"),
+    [
+        ("ik,kj->ij", [(13, 9), (9, 11)]),
+        ("bik,bjk->bij", [(70, 9, 10), (70, 11, 10)]),
+        ("ki,kj->ij", [(5000, 3), (5000, 2)]),
+        ("abc,abc->b", [(70, 9, 10), (70, 9, 10)]),
+    ],
+)
+def test_a_kernel_holds_products_and_long_sums(formula, shapes):
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=shape) for shape in shapes)
+
+    def function(xp, left, right):
+        return xp.einsum(formula, left, right), (left**2).sum(axis=0), right.max(axis=1)
+
+    program = jax.jit(as_kernel(lambda *x: function(jnp, *x))).lower(left, right).compile()
+    assert "inlineable" in program.as_text()
+    for found, expected in zip(program(left, right), function(np, left, right), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.linalg.inv, lambda x: jnp.tile(x, (2, 2)) @ jnp.tile(x, (2, 2))]
+)
+def test_what_a_kernel_cannot_hold_is_left_plain_inside_a_program(function):
+    program = jax.jit(as_kernel(function)).lower(MATRIX).compile()
+    assert "inlineable" not in program.as_text()
+    np.testing.assert_allclose(program(MATRIX), function(MATRIX), atol=1e-10)
+
+
+def test_kernels_can_be_turned_off(monkeypatch):
+    monkeypatch.setenv("JSSM_KERNELS", "0")
+    assert TAG not in jax.jit(as_kernel(doubled)).lower(np.ones(5)).as_text()
+
+
+def test_a_kernel_has_derivatives_of_any_order():
+    cube = as_kernel(lambda x: lax.fori_loop(0, 2, lambda _, power: power * x, x))
+    assert jax.jit(jax.grad(jax.grad(cube)))(2.0) == 12

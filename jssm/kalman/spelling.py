@@ -1,0 +1,117 @@
+"""Spelling out a traced function's matrix products and long sums as loops and short sums.
+
+XLA hands those to a library, which one kernel cannot call (see `xla`).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from jssm.kalman.twin import TWIN
+
+LONG_SUM = 4096  # XLA's own limit, in entries of the operand
+_WIDEST_PRODUCT = 24  # Where all three sizes exceed this, the library is faster than any kernel.
+_BY_ROWS = 8  # From this size a loop over rows, which keeps the other factor in registers, wins.
+
+_SUMS: dict[str, Callable[..., Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+}
+_AS_THEY_ARE = frozenset(
+    """
+    abs add add_any and argmax broadcast_in_dim closed_call concatenate cond convert_element_type
+    copy custom_jvp_call custom_vjp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq
+    gather ge gt integer_pow iota is_finite jit le log lt lt_to max min mul ne neg not or pad
+    platform_index pvary reduce_and reduce_or rem reshape rev scan select_n sign slice split sqrt
+    square squeeze stack stop_gradient sub tile transpose unstack while
+    """.split()  # noqa: SIM905
+)
+
+
+class UnspellableError(Exception):
+    """The function has an operation that a kernel is not known to hold, or holds only slowly."""
+
+
+def spelt_out(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The same function, in operations that one kernel can hold."""
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=list(map(_spell, closed.jaxpr.eqns))))
+
+
+def _spell(equation: core.JaxprEqn) -> core.JaxprEqn:
+    name, params = equation.primitive.name, equation.params
+    avals: list[Any] = [variable.aval for variable in equation.invars]
+    operands = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+    if equation.primitive is TWIN:
+        body = spelt_out(params["fast"])
+    elif name == "dot_general":
+        body = _traced(_product, operands, params["dimension_numbers"])
+    elif name in _SUMS:
+        if operands[0].size < LONG_SUM:
+            return equation
+        body = _traced(_long_sum, operands, equation.primitive, tuple(params["axes"]))
+    elif name in _AS_THEY_ARE:
+        return equation.replace(params={key: _inside(value) for key, value in params.items()})
+    else:
+        raise UnspellableError(name)
+    return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": body})
+
+
+def _inside(value: Any) -> Any:
+    if isinstance(value, core.ClosedJaxpr):
+        return spelt_out(value)
+    return tuple(map(_inside, value)) if type(value) is tuple else value
+
+
+@functools.lru_cache(maxsize=1024)
+def _traced(function: Callable[..., Any], operands: tuple[Any, ...], *static: Any) -> Any:
+    return jax.make_jaxpr(functools.partial(function, *static))(*operands)
+
+
+def _long_sum(primitive: core.Primitive, axes: tuple[int, ...], x: jax.Array) -> jax.Array:
+    """A reduction, as a loop over the first axis until what is left is short."""
+    if x.size < LONG_SUM or not axes:
+        return getattr(lax, primitive.name)(x, axes)
+    rest = functools.partial(_long_sum, primitive, tuple(axis - 1 for axis in axes if axis))
+    if 0 not in axes:
+        return lax.map(rest, x)
+    combine = _SUMS[primitive.name]
+    # Entry by entry first, which has no chain of dependent additions.
+    return rest(lax.fori_loop(1, len(x), lambda i, total: combine(total, x[i]), x[0]))
+
+
+def _product(dimensions: Any, left: jax.Array, right: jax.Array) -> jax.Array:
+    """`lax.dot_general`, as a sum of outer products."""
+
+    def arranged(x: jax.Array, side: int) -> tuple[jax.Array, list[int]]:
+        summed, batch = dimensions[0][side], dimensions[1][side]
+        own = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(x.shape[axis] for axis in group) for group in (batch, summed, own)]
+        return x.transpose(*batch, *summed, *own).reshape(sizes), [x.shape[axis] for axis in own]
+
+    batch = [left.shape[axis] for axis in dimensions[1][0]]
+    (A, rows), (B, columns) = arranged(left, 0), arranged(right, 1)
+    (b, k, i), j = A.shape, B.shape[2]
+    if min(i, j, k) > _WIDEST_PRODUCT:
+        raise UnspellableError("a wide matrix product")
+
+    def row(a: jax.Array, B: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, (a[term] * B[term] for term in range(k)))
+
+    def add_term(term: jax.Array, total: jax.Array) -> jax.Array:
+        return total + A[:, term, :, None] * B[:, term, None, :]
+
+    short = b * k * i * j < LONG_SUM
+    if 0 < k <= _WIDEST_PRODUCT and (not short or min(i, j, k) >= _BY_ROWS):
+        total = lax.map(lambda pair: lax.map(lambda a: row(a, pair[1]), pair[0]), (A.mT, B))
+    elif short:
+        total = jnp.sum(A.mT[..., None] * B[:, None], axis=2)
+    else:
+        total = lax.fori_loop(0, k, add_term, jnp.zeros((b, i, j), A.dtype))
+    return total.reshape(*batch, *rows, *columns)
