@@ -16,7 +16,8 @@ def describe(*packages):
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; {versions}"
+    machine = f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+    return f"{machine}; JAX on {jax.devices()[0].device_kind}; {versions}"
 
 
 def median_seconds(function, *args, repeats=20):
@@ -30,8 +31,17 @@ def median_seconds(function, *args, repeats=20):
 
 
 def best_seconds(calls, rounds=20):
-    """Each call's median in its best round. They take turns, so a slow spell falls on all alike."""
-    return np.min([[median_seconds(call) for call in calls] for _ in range(rounds)], axis=0)
+    """Each call's median in its best round. They take turns, so a slow spell falls on all alike.
+
+    Calls that take long have fewer repeats in a round, and beyond half a second only three rounds.
+    """
+    first = [median_seconds(call, repeats=1) for call in calls]
+    times = [[] for _ in calls]
+    for done in range(rounds):
+        for call, rough, own in zip(calls, first, times, strict=True):
+            if rough < 0.5 or done < 3:
+                own.append(median_seconds(call, repeats=int(np.clip(0.05 / rough, 1, 200))))
+    return [min(own) for own in times]
 
 
 def print_table(header, rows):

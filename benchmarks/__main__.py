@@ -1,0 +1,123 @@
+"""Time jssm beside its peers and print the table: `python -m benchmarks`."""
+
+import argparse
+import os
+from typing import NamedTuple
+
+JOBS = "m3 gaps loglik gradient fit smooth level factors vmap shared sparse start".split()  # noqa: SIM905
+
+
+class Row(NamedTuple):
+    work: str
+    target: float | None
+    seconds: float
+    peers: dict
+
+    @property
+    def fastest(self):
+        return min(self.peers, key=self.peers.get)
+
+    @property
+    def ratio(self):
+        return self.peers[self.fastest] / self.seconds
+
+
+def duration(seconds):
+    unit, scale = ("us", 1e6) if seconds < 1e-3 else ("ms", 1e3) if seconds < 1 else ("s", 1)
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def batches(wanted, details):
+    from benchmarks import m3
+
+    for key, gaps in [("m3", False), ("gaps", True)]:
+        for name in ("structural", "airline") * wanted(key):
+            ours, peers, rows = m3.compare(name, gaps)
+            details.extend(rows)
+            if gaps:
+                yield Row(f"`fit_many`, M3, {name}, 5% missing, warm", 10, ours["warm"], peers)
+            else:
+                yield Row(f"`fit_many`, M3, {name}, warm", 40, ours["warm"], peers)
+                yield Row(f"`fit_many`, M3, {name}, cold", 5, ours["cold"], peers)
+
+
+def single_calls(wanted):
+    from benchmarks import calls, start
+    from benchmarks.report import best_seconds
+
+    for key, (work, target, make) in calls.JOBS.items():
+        if wanted(key):
+            job = make()
+            calls.check(key, job)
+            times = dict(zip(job, best_seconds(list(job.values())), strict=True))
+            yield Row(work, target, times.pop("jssm"), times)
+    if wanted("start"):
+        times = start.seconds()
+        yield Row("a new process that fits the airline model", 1 / 3, times.pop("jssm"), times)
+
+
+def draw(rows, path):
+    import matplotlib.pyplot as plt
+    import numpy as np
+
+    figure, axes = plt.subplots(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
+    labels, ratios = [row.work.replace("`", "") for row in rows], np.array([r.ratio for r in rows])
+    bars = axes.barh(labels, ratios - 1, left=1, color="#3b6ea5")
+    axes.bar_label(bars, [f"{ratio:.3g}x" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlim=(0.1, 400), xlabel="speed relative to the fastest peer")
+    axes.set_xticks([0.1, 1, 10, 100], ["0.1x", "1x", "10x", "100x"])
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("jobs", nargs="*", help=f"some of {', '.join(JOBS)}; all by default")
+    parser.add_argument("--device", default="cpu", help="JAX's platform: cpu, cuda or tpu")
+    parser.add_argument("--chart", help="a file to draw the ratios in")
+    options = parser.parse_args()
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"no job is called {', '.join(sorted(unknown))}")
+
+    # Child processes inherit these. The peers parallelise over series, and threads inside BLAS
+    # would only compete with that.
+    os.environ.update(
+        JAX_PLATFORMS=options.device, JAX_ENABLE_COMPILATION_CACHE="false", OPENBLAS_NUM_THREADS="1"
+    )
+    import jax
+
+    from benchmarks import m3
+    from benchmarks.report import describe, print_table
+
+    def wanted(key):
+        return not options.jobs or key in options.jobs
+
+    details = []
+    rows = list(batches(wanted, details))  # first, while this process holds no device
+    jax.config.update("jax_enable_x64", True)
+    rows += single_calls(wanted)
+
+    print(describe("optax", "ssfortran", "statsmodels", "statsforecast", "dynamax"), end="\n\n")
+    print_table(
+        ["work", "jssm", "fastest peer", "speed-up", "aim"],
+        [
+            (
+                row.work,
+                duration(row.seconds),
+                f"{row.fastest}, {duration(row.peers[row.fastest])}",
+                f"{row.ratio:.3g}x",
+                f"{row.target:.2g}x" if row.target else "",
+            )
+            for row in rows
+        ],
+    )
+    if details:
+        print_table(m3.HEADER, details)
+    if options.chart:
+        draw(rows, options.chart)
+
+
+if __name__ == "__main__":
+    main()
