@@ -175,7 +175,7 @@ def factor_model():
 
     return {
         "jssm": jitted(jax.value_and_grad(jssm_loglik(build, params, y)), params, y),
-        "statsmodels": lambda: [cython.loglike() for _ in range(267)][0],
+        "statsmodels": lambda: np.mean([cython.loglike() for _ in range(267)]),
         "dynamax": jitted(jax.value_and_grad(dynamax_loglik(build)), params, y),
         "dynamax, diagonal": jitted(jax.value_and_grad(diagonal), params, y),
     }

@@ -17,12 +17,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.rank_one import moving_average_deviance, moving_average_gradient
 from jssm.kalman.xla import as_kernel, quickly_compiled
 from jssm.system.checks import AXES, joint_noise_cov, varies
-from jssm.system.data import Data
 from jssm.system.linalg import epsilon, symmetric, variances
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -90,19 +91,32 @@ def suits(ssm: StateSpace) -> bool:
     return constant and ssm.design.dtype == np.float64
 
 
-def _moving_average(
-    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"]
-) -> tuple[Float[Array, " m+1"], Float[Array, " n-m"]]:
-    """The autocovariances of the differenced series, and that series less its mean."""
+def _autocovariances(form: Differencing, ssm: StateSpace) -> Float[Array, " m+1"]:
     k = len(form.delta)
     loading = jnp.hstack([form.delta[:, None], form.psi @ ssm.selection])
     noise = symmetric(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov))
     # Reading the rows with one column more lines the diagonals up as columns.
     lagged = jnp.pad(loading @ noise @ loading.T, ((0, 1), (0, k - 1)))
-    acov = lagged.ravel()[: 2 * k * k].reshape(k, 2 * k)[:, :k].sum(axis=0)
-    centred = y[:, 0] - ssm.obs_intercept[0]
-    w = sum(form.delta[j] * centred[k - 1 - j : len(y) - j] for j in form.lags)
-    return acov, w - form.psi.sum(axis=0) @ ssm.state_intercept
+    return lagged.ravel()[: 2 * k * k].reshape(k, 2 * k)[:, :k].sum(axis=0)
+
+
+def _drift(form: Differencing, ssm: StateSpace) -> Float[Array, ""]:
+    return form.psi.sum(axis=0) @ ssm.state_intercept
+
+
+def _differenced(
+    form: Differencing, d: Array, drift: Array, y: Float[Array, "n 1"]
+) -> Float[Array, " n-m"]:
+    """The differenced series, less its mean."""
+    m, centred = len(form.delta) - 1, y[:, 0] - d[0]
+    return sum(form.delta[j] * centred[m - j : len(y) - j] for j in form.lags) - drift
+
+
+def _differenced_at(
+    form: Differencing, d: Array, drift: Array, y: Float[Array, "n 1"], t: Array
+) -> Float[Array, " 1"]:
+    window = lax.dynamic_slice_in_dim(y, t, len(form.delta), allow_negative_indices=False)
+    return _differenced(form, d, drift, window)
 
 
 def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
@@ -114,39 +128,43 @@ def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
 
 @quickly_compiled(static_argnames="wanted")
 def rank_one_loglik(
-    form: Differencing, ssm: StateSpace, data: Data, wanted: tuple[str, ...]
+    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"], wanted: tuple[str, ...]
 ) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
     """The log-likelihood, its gradients for the wanted fields or "y", and whether they hold.
 
-    They do not where the system is not the plan's, has gaps or is in doubt, or rounding has grown.
-    No gradient for Z, T or A can be asked for.
+    They do not where the system is not the plan's or is in doubt, y holds a NaN, or rounding has
+    grown. No gradient for Z, T or A can be asked for.
     """
-    return as_kernel(functools.partial(_rank_one_loglik, wanted))(ssm, form, data)
+    return as_kernel(functools.partial(_rank_one_loglik, wanted))(ssm, form, y)
 
 
 def _rank_one_loglik(
-    wanted: tuple[str, ...], ssm: StateSpace, form: Differencing, data: Data
+    wanted: tuple[str, ...], ssm: StateSpace, form: Differencing, y: Array
 ) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
     def reduced(moved: dict[str, Array]) -> tuple[Array, Array]:
-        return _moving_average(form, unchecked(ssm, **moved), moved.get("y", data.values))
+        system = unchecked(ssm, **moved)
+        w = _differenced(form, system.obs_intercept, _drift(form, system), moved.get("y", y))
+        return _autocovariances(form, system), w
 
-    inputs: dict[str, Any] = vars(ssm) | {"y": data.values}
+    inputs: dict[str, Any] = vars(ssm) | {"y": y}
     with jax.default_matmul_precision("highest"):
         (acov, w), pull_back = jax.vjp(reduced, {name: inputs[name] for name in wanted})
         if wanted:
             deviance, sensitivity, (d_acov, dw) = moving_average_gradient(acov, w)
             (gradients,) = pull_back((-d_acov / 2, -dw / 2))
         else:
-            (deviance, sensitivity), gradients = moving_average_deviance(acov, w), {}
-    loglik = -(deviance + form.logdet + len(data.values) * math.log(2 * math.pi)) / 2
+            # A copy of a long series takes as long as the recursion does.
+            at = Partial(_differenced_at, form, ssm.obs_intercept, _drift(form, ssm), y)
+            (deviance, sensitivity), gradients = moving_average_deviance(acov, at, len(w)), {}
+    loglik = -(deviance + form.logdet + len(y) * math.log(2 * math.pi)) / 2
 
     # Differencing rounds at the size of the data, and delta's own rounding acts there as well.
-    size = jnp.abs(form.delta).sum() * (jnp.abs(data.values).max() + jnp.abs(ssm.obs_intercept[0]))
+    largest = jnp.maximum(y.max(), -y.min())
+    size = jnp.abs(form.delta).sum() * (largest + jnp.abs(ssm.obs_intercept[0]))
     error = sensitivity.rounding(acov[0]) + epsilon(w) * size * jnp.sqrt(sensitivity.to_data)
     geometry = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
     conditions = [
         *(jnp.all(found == planned) for found, planned in geometry),
-        data.observed.all(),
         _plainly_valid(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov)),
         _plainly_valid(ssm.initial_cov),
         jnp.isfinite(loglik + ssm.initial_mean.sum()),

@@ -19,9 +19,10 @@ from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
 from jssm.kalman.routes import settle_plan, solve, sparsity_of
 from jssm.kalman.scoring import ScoreTask
-from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first
+from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first, split_gaps
 from jssm.system.checks import AXES
 from jssm.system.data import Data, prepare
+from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, unchecked
 
 _GRADIENTS = ("score", "autodiff")
@@ -36,27 +37,39 @@ def _totals(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outc
     return solve(Partial(_totals_task), ssm, data, plan, method)
 
 
+def _with_gaps(data: Data, y: Any = None) -> Float[Array, "n p"]:
+    """The observations with NaN in the gaps. A traced y serves as it is, which saves a copy."""
+    if isinstance(y, jax.core.Tracer):
+        return jnp.reshape(y, data.values.shape).astype(data.values.dtype)
+    return (jnp if is_traced(data) else np).where(data.observed, data.values, np.nan)
+
+
 def _scorer(
     ssm: StateSpace, data: Data, plan: Plan | None, method: str
-) -> Callable[[tuple[str, ...], StateSpace, Data], Scored]:
+) -> Callable[[tuple[str, ...], StateSpace, Array], Scored]:
     """The log-likelihood and the wanted gradients, as a function of inputs like these."""
     fallback = "auto" if isinstance(method, str) and method in SHORTCUTS else method
     plan = settle_plan(ssm, data, plan, fallback)
     shortcut, sparsity = find_shortcut(ssm, data, plan, method), sparsity_of(ssm, plan)
 
-    def scored(wanted: tuple[str, ...], ssm: StateSpace, data: Data) -> Scored:
-        def general(ssm: StateSpace, data: Data) -> Scored:
+    def scored(wanted: tuple[str, ...], ssm: StateSpace, y: Array) -> Scored:
+        def general(ssm: StateSpace, y: Array) -> Scored:
             task = ScoreTask(wanted) if wanted else Partial(_totals_task)
-            outcome = solve(task, ssm, data, plan, fallback, sparsity)
+            outcome = solve(task, ssm, split_gaps(y), plan, fallback, sparsity)
             return outcome.loglik, outcome.value if wanted else {}
 
-        return shortcut_first(shortcut, general, wanted, method)(ssm, data)
+        return shortcut_first(shortcut, general, wanted, method)(ssm, y)
 
     return scored
 
 
 def _diffuse_loglik(
-    ssm: StateSpace, data: Data, plan: Plan | None, method: str | Collapsed, gradient: str
+    ssm: StateSpace,
+    data: Data,
+    plan: Plan | None,
+    method: str | Collapsed,
+    gradient: str,
+    y: Any = None,
 ) -> Float[Array, ""]:
     if isinstance(method, Collapsed):
         return filter_data(ssm, data, plan, method).loglik
@@ -65,20 +78,22 @@ def _diffuse_loglik(
     with_gradients = _scorer(ssm, data, plan, method)
 
     @jax.custom_jvp
-    def value(ssm: StateSpace, data: Data) -> Array:
-        return with_gradients((), ssm, data)[0]
+    def value(ssm: StateSpace, y: Array) -> Array:
+        return with_gradients((), ssm, y)[0]
 
     def value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         # The tangent is linear in the input tangents, so JAX transposes it for reverse mode, and
         # differentiates the score itself for Hessians.
-        moved = vars(tangents[0]) | {"y": tangents[1].values}
+        moved = vars(tangents[0]) | {"y": tangents[1]}
         moved = {name: t for name, t in moved.items() if not isinstance(t, SymbolicZero)}
+        if "y" in moved:
+            moved["y"] = jnp.where(jnp.isnan(primals[1]), 0, moved["y"])
         loglik, gradients = with_gradients(tuple(moved), *primals)
         terms = [jnp.sum(gradients[name] * tangent) for name, tangent in moved.items()]
         return loglik, sum(terms, jnp.zeros_like(loglik))
 
     value.defjvp(value_jvp, symbolic_zeros=True)
-    return value(ssm, data)
+    return value(ssm, _with_gaps(data, y))
 
 
 def _design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) -> Float[Array, ""]:
@@ -145,7 +160,7 @@ def loglik(
         fixed, estimate = with_fixed_start(ssm, data)
         value = _diffuse_loglik(fixed, data, None, method, gradient)
         return jnp.where(jnp.isneginf(estimate.loglik), estimate.loglik, value)
-    value = _diffuse_loglik(ssm, data, plan, method, gradient)
+    value = _diffuse_loglik(ssm, data, plan, method, gradient, y)
     return value + _design_term(ssm, data, plan, gradient) if kind == "marginal" else value
 
 
@@ -170,7 +185,8 @@ def score(ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "a
         0.333333
     """
     ssm, data = prepare(ssm, y)
-    return unchecked(ssm, **_scorer(ssm, data, plan, method)(tuple(AXES), ssm, data)[1])
+    _, gradients = _scorer(ssm, data, plan, method)(tuple(AXES), ssm, _with_gaps(data))
+    return unchecked(ssm, **gradients)
 
 
 @jax.tree_util.register_dataclass

@@ -15,6 +15,7 @@ Unlike the Kalman filter, this recursion does not forget its rounding. `rounding
 large that has grown, and callers turn to the general routes where it matters.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ def _step(state: _State, w: Float[Array, " c"]) -> tuple[_State, Float[Array, " 
     """The next state, and the innovation."""
     u, v, a, logdet, products = state
     F, e = u[0], w - a[0]
-    rho, scaled = v[0] / F, e / F
+    rho, scaled = v[0] / F, e * (1 / F)  # No division then waits for e.
     a = _shift(a + jnp.outer(u, scaled))
     sums = logdet + jnp.log(F), products + jnp.outer(e, scaled)
     return _State(u - rho * v, _shift(v - rho * u), a, *sums), e
@@ -213,9 +214,9 @@ def moving_average_gradient(
 
 @as_kernel
 def moving_average_deviance(
-    acov: Float[Array, " k"], w: Float[Array, " n"]
+    acov: Float[Array, " k"], w: Callable[[Array], Float[Array, " 1"]], n: Int[Array, ""]
 ) -> tuple[Float[Array, ""], Sensitivity]:
-    """The same without the gradients, and so with no history.
+    """The same without the gradients, and so with no history. `w(t)` is the series, as a pytree.
 
     One forward derivative, along the variance, gives the sensitivity. Once v has died out the gain
     is steady, and the remaining steps update the predictions alone.
@@ -224,13 +225,13 @@ def moving_average_deviance(
     def changing(carry: tuple[Array, _State]) -> Bool[Array, ""]:
         t, (u, v, *_) = carry
         # What is left of the change in u goes with the square of v.
-        return (t < len(w)) & (jnp.abs(v).max() > epsilon(u) * u[0])
+        return (t < n) & (jnp.abs(v).max() > epsilon(u) * u[0])
 
     def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-        return carry[0] + 1, _step(carry[1], _get(w, carry[0])[None])[0]
+        return carry[0] + 1, _step(carry[1], w(carry[0]))[0]
 
     def parts(acov: Array) -> Array:
-        start = jnp.zeros((), jnp.int32), _first(acov, _shift(acov), 1)
+        start = jnp.zeros_like(n), _first(acov, _shift(acov), 1)
         t, steady = lax.while_loop(changing, advance, start)
         unit = steady._replace(u=steady.u / steady.u[0], products=jnp.zeros_like(steady.products))
 
@@ -238,8 +239,8 @@ def moving_average_deviance(
             state = advance((t, unit._replace(a=carry[0], products=carry[1])))[1]
             return state.a, state.products
 
-        _, rest = lax.fori_loop(t, len(w), coast, (unit.a, unit.products))
-        F, left = steady.u[0], (len(w) - t).astype(acov.dtype)
+        _, rest = lax.fori_loop(t, n, coast, (unit.a, unit.products))
+        F, left = steady.u[0], (n - t).astype(acov.dtype)
         return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
 
     value, change = jax.jvp(parts, (acov,), (jnp.eye(1, len(acov), dtype=acov.dtype)[0],))

@@ -6,10 +6,12 @@ also give every derivative of a shortcut's result.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.branching import branch, jvp_of_moved
 from jssm.kalman.differencing import find_differencing, rank_one_loglik, suits
@@ -21,7 +23,7 @@ from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace
 
 Scored = tuple[Array, dict[str, Array]]  # the log-likelihood, and its gradients by name
-Shortcut = Callable[[StateSpace, Data, tuple[str, ...]], tuple[Scored, Bool[Array, ""]] | None]
+Shortcut = Callable[[StateSpace, Array, tuple[str, ...]], tuple[Scored, Bool[Array, ""]] | None]
 
 SHORTCUTS = {
     "rank_one": (
@@ -35,6 +37,13 @@ SHORTCUTS = {
 }
 
 
+def split_gaps(y: Float[Array, "n p"]) -> Data:
+    """Observations with NaN in their gaps, in the form that the filter takes."""
+    xp: Any = jnp if is_traced(y) else np
+    observed = ~xp.isnan(y)
+    return Data(xp.where(observed, y, 0), observed)
+
+
 def find_shortcut(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Shortcut:
     """What a method allows. Call it before a transformation hides the concrete fields."""
     form = None
@@ -45,14 +54,12 @@ def find_shortcut(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -
             form = find_differencing(ssm, len(data.values))
     wide = method in ("auto", "projected") and is_wide(ssm)
 
-    def shortcut(
-        ssm: StateSpace, data: Data, wanted: tuple[str, ...]
-    ) -> tuple[Scored, Array] | None:
+    def shortcut(ssm: StateSpace, y: Array, wanted: tuple[str, ...]) -> tuple[Scored, Array] | None:
         if wide:
-            totals, gradients, holds = projected_score(ssm, data, plan=plan, wanted=wanted)
+            totals, gradients, holds = projected_score(ssm, split_gaps(y), plan=plan, wanted=wanted)
             return (totals.loglik, gradients), holds
         if form is not None and not any(name in GEOMETRY for name in wanted):
-            loglik, gradients, holds = rank_one_loglik(form, ssm, data, wanted=wanted)
+            loglik, gradients, holds = rank_one_loglik(form, ssm, y, wanted=wanted)
             return (loglik, gradients), holds
         return None
 
@@ -61,21 +68,21 @@ def find_shortcut(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -
 
 def shortcut_first(
     shortcut: Shortcut,
-    general: Callable[[StateSpace, Data], Scored],
+    general: Callable[[StateSpace, Array], Scored],
     wanted: tuple[str, ...],
     method: str,
-) -> Callable[[StateSpace, Data], Scored]:
+) -> Callable[[StateSpace, Array], Scored]:
     """The shortcut where it holds, and `general` elsewhere. One that is named has no fallback."""
 
     @jax.custom_jvp
-    def chosen(ssm: StateSpace, data: Data) -> Scored:
-        tried = shortcut(ssm, data, wanted)
+    def chosen(ssm: StateSpace, y: Array) -> Scored:
+        tried = shortcut(ssm, y, wanted)
         if method in SHORTCUTS:
             return _alone(tried, method)
         if tried is None:
-            return general(ssm, data)
+            return general(ssm, y)
         scored, holds = tried
-        return branch(~holds, lambda: general(ssm, data), lambda: scored)
+        return branch(~holds, lambda: general(ssm, y), lambda: scored)
 
     chosen.defjvp(functools.partial(jvp_of_moved, general), symbolic_zeros=True)
     return chosen

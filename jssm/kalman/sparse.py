@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jssm.kalman.spelling import LARGEST_FACTOR
 from jssm.kalman.twin import twin
 
 _FEWEST_STATES = 16  # Below this a dense product is as fast.
@@ -63,10 +64,15 @@ def _by_rows(rows: _Rows, A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Flo
     return jnp.where(np.isin(index, full)[:, None], (A[full] @ X)[place], product)
 
 
+def _in_full(A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """Where the filter can be one kernel, in a form that does not stand in its way."""
+    return lax.map(lambda row: row @ X, A) if len(A) <= LARGEST_FACTOR else A @ X
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _times(rows: _Rows, fits: Bool[Array, ""], A: Array, X: Array) -> Array:
     def fast(system: tuple[Array, Array], X: Array) -> Array:
-        return lax.cond(system[0], functools.partial(_by_rows, rows), jnp.matmul, system[1], X)
+        return lax.cond(system[0], functools.partial(_by_rows, rows), _in_full, system[1], X)
 
     return twin(lambda system, X: system[1] @ X, fast, (fits, A), X)
 

@@ -4,19 +4,23 @@ XLA hands those to a library, which one kernel cannot call (see `xla`).
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+from jaxtyping import Array, Float
 
 from jssm.kalman.twin import TWIN
 
 LONG_SUM = 4096  # XLA's own limit, in entries of the operand
 _WIDEST_PRODUCT = 24  # Where all three sizes exceed this, the library is faster than any kernel.
+LARGEST_FACTOR = 63  # A larger square matrix gains more from threads than from one kernel.
+_BLOCK = 64
 _BY_ROWS = 8  # From this size a loop over rows, which keeps the other factor in registers, wins.
 
 _SUMS: dict[str, Callable[..., Any]] = {
@@ -74,44 +78,61 @@ def _traced(function: Callable[..., Any], operands: tuple[Any, ...], *static: An
     return jax.make_jaxpr(functools.partial(function, *static))(*operands)
 
 
-def _long_sum(primitive: core.Primitive, axes: tuple[int, ...], x: jax.Array) -> jax.Array:
+def _long_sum(primitive: core.Primitive, axes: tuple[int, ...], x: Array) -> Array:
     """A reduction, as a loop over the first axis until what is left is short."""
     if x.size < LONG_SUM or not axes:
         return getattr(lax, primitive.name)(x, axes)
     rest = functools.partial(_long_sum, primitive, tuple(axis - 1 for axis in axes if axis))
     if 0 not in axes:
         return lax.map(rest, x)
-    combine = _SUMS[primitive.name]
-    # Entry by entry first, which has no chain of dependent additions.
-    return rest(lax.fori_loop(1, len(x), lambda i, total: combine(total, x[i]), x[0]))
+    # Entry by entry over blocks first, which has no chain of dependent additions.
+    combine, length = _SUMS[primitive.name], max(1, _BLOCK // x[0].size)
+
+    def add_block(i: Array, total: Array) -> Array:
+        block = lax.dynamic_slice_in_dim(x, i * length, length, allow_negative_indices=False)
+        return combine(total, block)
+
+    total = lax.fori_loop(1, len(x) // length, add_block, x[:length])
+    if length == 1:
+        return rest(total[0])
+    return _long_sum(primitive, axes, jnp.concatenate([total, x[len(x) // length * length :]]))
 
 
-def _product(dimensions: Any, left: jax.Array, right: jax.Array) -> jax.Array:
-    """`lax.dot_general`, as a sum of outer products."""
+def _product(dimensions: Any, left: Array, right: Array) -> Array:
+    """`lax.dot_general`, without a matrix product."""
+    summed, batch = dimensions
+    own = [
+        [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
+        for side, x in enumerate((left, right))
+    ]
 
-    def arranged(x: jax.Array, side: int) -> tuple[jax.Array, list[int]]:
-        summed, batch = dimensions[0][side], dimensions[1][side]
-        own = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(x.shape[axis] for axis in group) for group in (batch, summed, own)]
-        return x.transpose(*batch, *summed, *own).reshape(sizes), [x.shape[axis] for axis in own]
+    def arranged(x: Array, *groups: Sequence[int]) -> Array:
+        sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]
+        return x.transpose(*itertools.chain(*groups)).reshape(sizes)
 
-    batch = [left.shape[axis] for axis in dimensions[1][0]]
-    (A, rows), (B, columns) = arranged(left, 0), arranged(right, 1)
-    (b, k, i), j = A.shape, B.shape[2]
-    if min(i, j, k) > _WIDEST_PRODUCT:
+    A, B = arranged(left, batch[0], own[0], summed[0]), arranged(right, batch[1], summed[1], own[1])
+    shape = [left.shape[axis] for axis in (*batch[0], *own[0])] + [right.shape[a] for a in own[1]]
+    return _batched_product(A, B).reshape(shape)
+
+
+def _batched_product(A: Float[Array, "b i k"], B: Float[Array, "b k j"]) -> Float[Array, "b i j"]:
+    (b, i, k), j = A.shape, B.shape[2]
+    if min(i, j, k) > _WIDEST_PRODUCT or min(k, max(i, j)) > LARGEST_FACTOR:
         raise UnspellableError("a wide matrix product")
 
-    def row(a: jax.Array, B: jax.Array) -> jax.Array:
+    def row(a: Array, B: Array) -> Array:
         return functools.reduce(jnp.add, (a[term] * B[term] for term in range(k)))
 
-    def add_term(term: jax.Array, total: jax.Array) -> jax.Array:
-        return total + A[:, term, :, None] * B[:, term, None, :]
+    def add_term(term: Array, total: Array) -> Array:
+        return total + A[:, :, term, None] * B[:, None, term]
 
     short = b * k * i * j < LONG_SUM
     if 0 < k <= _WIDEST_PRODUCT and (not short or min(i, j, k) >= _BY_ROWS):
-        total = lax.map(lambda pair: lax.map(lambda a: row(a, pair[1]), pair[0]), (A.mT, B))
-    elif short:
-        total = jnp.sum(A.mT[..., None] * B[:, None], axis=2)
-    else:
-        total = lax.fori_loop(0, k, add_term, jnp.zeros((b, i, j), A.dtype))
-    return total.reshape(*batch, *rows, *columns)
+        return lax.map(lambda pair: lax.map(lambda a: row(a, pair[1]), pair[0]), (A, B))
+    if not short:
+        return lax.fori_loop(0, k, add_term, jnp.zeros((b, i, j), A.dtype))
+    # XLA keeps a product apart from its sum where axes of length one stand in between.
+    full, (A, B) = (b, i, k, j), jnp.broadcast_arrays(A[..., None], B[:, None])
+    axes = [axis for axis in range(4) if full[axis] != 1 or axis == 2]
+    A, B = (x.reshape([full[axis] for axis in axes]) for x in (A, B))
+    return jnp.sum(A * B, axis=axes.index(2)).reshape(b, i, j)

@@ -6,7 +6,6 @@ import pytest
 
 import jssm
 from jssm.kalman.differencing import rank_one_loglik
-from jssm.system.data import prepare
 from tests.comparison import along
 from tests.oracle import derivative, oracle
 from tests.systems import (
@@ -32,7 +31,7 @@ WANTED = ("obs_cov", "state_cov", "cross_cov", "selection", "obs_intercept", "st
 
 def holds(ssm, y, plan=None):
     form = (plan or jssm.plan(ssm, y))._differencing
-    return bool(rank_one_loglik(form, *prepare(ssm, y), wanted=())[2])
+    return bool(rank_one_loglik(form, ssm, y.reshape(-1, 1), wanted=())[2])
 
 
 @pytest.mark.parametrize("ssm", [BASIC, WAVES], ids=["whole numbers", "a damped cycle"])
