@@ -105,8 +105,8 @@ def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
 
     def column(rest: Array, _: Array) -> tuple[Array, Array]:
         left = lax.stop_gradient(variances(rest))
-        share = jnp.where(left == own, 1, left / own) * (own > 0)
-        i = jnp.argmax(jnp.where(own > 0, share, 0))
+        share = jnp.where(own > 0, jnp.where(left == own, 1, left / own), 0)
+        i = jnp.argmax(share)
         live = share[i] > 8 * k * epsilon(cov)
         g = jnp.where(live, rest[i] / jnp.sqrt(jnp.where(live, rest[i, i], 1)), 0)
         others = jnp.arange(k) != i
