@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -72,12 +73,14 @@ def _jvp(primals: Any, tangents: Any, *, plain: core.ClosedJaxpr, **_: Any) -> A
 
 def _vmap(_: Any, args: Any, axes: Any, **params: Any) -> Any:
     batched = [i for i, axis in enumerate(axes) if axis is not None]
+    if not batched:
+        return TWIN.bind(*args, **params), [None] * len(params["plain"].out_avals)
 
     def together(jaxpr: core.ClosedJaxpr) -> core.ClosedJaxpr:
         return jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes)))(*args)
 
     def one_by_one(*args: Any) -> Any:
-        rows = {i: jax.numpy.moveaxis(args[i], axes[i], 0) for i in batched}
+        rows = {i: jnp.moveaxis(args[i], axes[i], 0) for i in batched}
         return lax.map(lambda row: _with_some(member, args)(row), rows)
 
     def member(*args: Any) -> Any:
