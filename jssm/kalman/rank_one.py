@@ -90,15 +90,30 @@ def _step(state: _State, w: Float[Array, " c"]) -> tuple[_State, Float[Array, " 
     return _State(u - rho * v, _shift(v - rho * u), a, *sums), e
 
 
+@jax.custom_batching.custom_vmap
+def _longest(n: Int[Array, ""]) -> Int[Array, ""]:
+    """n, and under `vmap` the largest.
+
+    With a bound for each lane, a loop would copy the whole of its history at every step.
+    """
+    return n
+
+
+_longest.def_vmap(lambda _size, _batched, n: (_longest(n.max(axis=0)), False))
+
+
 def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array], Any]:
     def step(t: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, factors, innovations = carry
-        after, e = _step(state, _get(w, t))
+        # Beyond its length a lane predicts unit white noise exactly, which adds nothing.
+        u, v = jnp.where(t < n, state.u, np.arange(len(state.u)) == 0), jnp.where(t < n, state.v, 0)
+        state = state._replace(u=u, v=v)
+        after, e = _step(state, jnp.where(t < n, _get(w, t), state.a[0]))
         return after, _put(factors, t, jnp.concatenate(state[:2])), _put(innovations, t, e)
 
     # Two histories, so that series with one system share the first under `vmap`.
     start = _first(u, v, w.shape[1]), jnp.zeros((len(w), 2 * len(u)), w.dtype), jnp.zeros_like(w)
-    last, *past = lax.fori_loop(0, n, step, start)
+    last, *past = lax.fori_loop(0, _longest(n), step, start)
     return (last.logdet, last.products), (*past, n)
 
 
@@ -117,18 +132,18 @@ def _recursion(
 def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
     (factors, innovations, n), (d_logdet, d_products) = saved, cotangents
     k, c, d_products = factors.shape[1] // 2, len(d_products), d_products + d_products.T
-    first = np.arange(k) == 0
+    first, steps = np.arange(k) == 0, _longest(n)
 
     def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         du, dv, da, dw = carry
-        t, dv, da = n - 1 - i, _unshift(dv), _unshift(da)
+        t, dv, da = steps - 1 - i, _unshift(dv), _unshift(da)
         (u, v), e = jnp.split(_get(factors, t), 2), _get(innovations, t)
         F = u[0]
         rho, scaled = v[0] / F, e / F
         d_rho = -jnp.sum(du * v + dv * u)
         through_a = jnp.sum(da * u[:, None], axis=0) / F
         direct = jnp.sum(d_products * scaled[None], axis=1)
-        dF = (d_logdet - d_rho * rho) / F - jnp.sum((through_a + direct / 2) * scaled)
+        dF = ((t < n) * d_logdet - d_rho * rho) / F - jnp.sum((through_a + direct / 2) * scaled)
         de = through_a + direct
         return (
             du - rho * dv + jnp.sum(da * scaled[None], axis=1) + jnp.where(first, dF, 0),
@@ -138,7 +153,7 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
         )
 
     zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
-    du, dv, _, dw = lax.fori_loop(0, n, step, tuple(zeros))
+    du, dv, _, dw = lax.fori_loop(0, steps, step, tuple(zeros))
     return du, dv, dw, None
 
 
