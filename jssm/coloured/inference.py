@@ -26,6 +26,7 @@ from jssm.kalman.results import FilterResult, SmoothResult
 from jssm.models.limits import check_size
 from jssm.system.data import Data, check_system
 from jssm.system.linalg import is_traced
+from jssm.system.loops import alike
 from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace
 
@@ -127,12 +128,11 @@ def score(
     ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
 ) -> StateSpace | Coloured:
     """The gradient of `loglik` for every field, from the smoother."""
-    _check_memory(ssm, y)
     if not isinstance(ssm, Coloured):
         return likelihood.score(ssm, y, plan=plan, method=method)
     # The score of the white system, taken back through the differencing by the chain rule.
     system, data = prepare_coloured(ssm, y)
-    gaps = settle_gaps(system, data, plan)
+    gaps, (system, _) = settle_gaps(system, data, plan), alike((system, data))
 
     def white(system: Coloured) -> tuple[StateSpace, Any]:
         made, y, plan = _white(system, data, *gaps, "none")

@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float
 from jssm.estimation.batches import stop_if_abandoned
 from jssm.estimation.engines import compiled_once
 from jssm.estimation.optimise import Optimiser, Search
+from jssm.kalman.branching import first_that_holds
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
+from jssm.kalman.projection import is_wide, projected_score
 from jssm.kalman.routes import attempt
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route
@@ -48,10 +50,9 @@ class Frame(NamedTuple):
         return -at.loglik / self.scalars - self.offset, -at.grad * self.unit / self.scalars
 
 
-def _score_and_totals(forward: Forward) -> Answer:
-    # The compiler drops the gradients of the fields that do not depend on the parameters. Only the
-    # optimiser reads the rest, so the accuracy that counts is that of the value.
-    return Answer((ScoreTask((*AXES, "y"))(forward).value, forward.totals))
+def _score_and_totals(score: ScoreTask, forward: Forward) -> Answer:
+    # Only the optimiser reads the gradient, so the accuracy that counts is that of the value.
+    return Answer((score(forward).value, forward.totals))
 
 
 @jax.tree_util.register_static
@@ -65,18 +66,33 @@ class Likelihood:
     def __call__(self, free: Array, extra: Any, y: Array) -> Evaluation:
         """Its value and gradient at the free numbers."""
 
-        def inputs(free: Array) -> tuple[Any, Array]:
-            ssm, data = prepare(*self.build(free, extra, y))
-            return (vars(ssm), data.values), data.observed
+        built: list[Any] = []
 
-        built: Any = jax.vjp(inputs, free, has_aux=True)
-        (fields, values), pull_back, observed = built
-        ssm = StateSpace.tree_unflatten(None, [fields[name] for name in AXES])
-        task = Partial(_score_and_totals)
-        outcome, doubts = attempt(task, ssm, Data(values, observed), None, self.route)
-        score, totals = outcome.value
-        (grad,) = pull_back(({name: score[name] for name in AXES}, score["y"]))
-        return Evaluation(outcome.loglik, grad, totals, ~doubts.inaccurate)
+        def moving(free: Array) -> tuple[dict[str, Array], Array]:
+            ssm, data = prepare(*self.build(free, extra, y))
+            inputs = vars(ssm) | {"y": data.values}
+            # Whatever depends on the free numbers is traced as they are.
+            moved = {name: x for name, x in inputs.items() if type(x) is type(free)}
+            built.append({name: x for name, x in inputs.items() if name not in moved})
+            return moved, data.observed
+
+        moved, pull_back, observed = jax.vjp(moving, free, has_aux=True)
+        inputs, wanted = built[0] | moved, tuple(moved)
+        ssm = StateSpace.tree_unflatten(None, [inputs[name] for name in AXES])
+
+        def general(ssm: StateSpace, data: Data) -> Any:
+            task = Partial(_score_and_totals, ScoreTask(wanted))
+            outcome, doubts = attempt(task, ssm, data, None, self.route)
+            return outcome.loglik, *outcome.value, ~doubts.inaccurate
+
+        def projected(ssm: StateSpace, data: Data) -> Any:
+            totals, score, holds = projected_score(ssm, data, plan=None, wanted=wanted)
+            return (totals.loglik, score, totals, holds), holds
+
+        wide = self.route == Route.EXACT and is_wide(ssm)
+        evaluate = first_that_holds(projected, general) if wide else general
+        loglik, score, totals, accurate = evaluate(ssm, Data(inputs["y"], observed))
+        return Evaluation(loglik, pull_back(score)[0], totals, accurate)
 
 
 @compiled_once

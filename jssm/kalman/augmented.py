@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.kalman.timeline import Run, Slice, scan_run
+from jssm.system import loops
 from jssm.system.linalg import clean_product, variances
 
 
@@ -58,4 +59,4 @@ def _reach(Z: Float[Array, "p m"], T: Float[Array, "m m"]) -> Float[Array, "p m"
         through = (reach[:, :, None] * T[None]).max(axis=1)
         return jnp.where(reach > 0, jnp.maximum(reach, through / growth), through)
 
-    return lax.fori_loop(0, len(T) - 1, one_step_further, Z)
+    return loops.fori_loop(0, len(T) - 1, one_step_further, Z)

@@ -1,13 +1,14 @@
 """Branches and derivative rules that do no needless work under `jit`, `vmap` and `grad`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from jssm.system import loops
 from jssm.system.linalg import Tree, is_traced
 
 
@@ -26,7 +27,7 @@ def branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree
     """Python's `if` for a concrete flag. Under `vmap`, all lanes take `if_true` if one does."""
     if not is_traced(flag):
         return if_true() if flag else if_false()
-    return lax.cond(_in_any_lane(flag), if_true, if_false)
+    return loops.cond(_in_any_lane(flag), if_true, if_false)
 
 
 def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -40,3 +41,17 @@ def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> t
         return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))
+
+
+def first_that_holds(
+    cheap: Callable[..., tuple[Tree, Bool[Array, ""]]], general: Callable[..., Tree]
+) -> Callable[..., Tree]:
+    """The result of `cheap` where it says that it holds. All derivatives are those of `general`."""
+
+    @jax.custom_jvp
+    def chosen(*args: Any) -> Tree:
+        result, holds = cheap(*args)
+        return branch(~holds, lambda: general(*args), lambda: result)
+
+    chosen.defjvp(functools.partial(jvp_of_moved, general), symbolic_zeros=True)
+    return chosen

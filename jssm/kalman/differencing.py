@@ -23,8 +23,10 @@ from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.rank_one import moving_average_deviance, moving_average_gradient
 from jssm.kalman.xla import as_kernel, quickly_compiled
-from jssm.system.checks import AXES, joint_noise_cov, varies
+from jssm.system.checks import joint_noise_cov
+from jssm.system.data import is_time_invariant
 from jssm.system.linalg import epsilon, symmetric, variances
+from jssm.system.loops import alike
 from jssm.system.statespace import StateSpace, unchecked
 
 _MOST_STATES = 1000
@@ -87,8 +89,7 @@ def _differencing(m: int, *buffers: bytes) -> Differencing | None:
 
 def suits(ssm: StateSpace) -> bool:
     """Whether the fields that the plan has not seen are constant in time too."""
-    constant = not any(varies(name, getattr(ssm, name)) for name in AXES)
-    return constant and ssm.design.dtype == np.float64
+    return is_time_invariant(ssm) and ssm.design.dtype == np.float64
 
 
 def _autocovariances(form: Differencing, ssm: StateSpace) -> Float[Array, " m+1"]:
@@ -129,18 +130,18 @@ def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
 @quickly_compiled(static_argnames="wanted")
 def rank_one_loglik(
     form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"], wanted: tuple[str, ...]
-) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
+) -> tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]:
     """The log-likelihood, its gradients for the wanted fields or "y", and whether they hold.
 
     They do not where the system is not the plan's or is in doubt, y holds a NaN, or rounding has
     grown. No gradient for Z, T or A can be asked for.
     """
-    return as_kernel(functools.partial(_rank_one_loglik, wanted))(ssm, form, y)
+    return as_kernel(functools.partial(_rank_one_loglik, wanted))(*alike((ssm, form, y)))
 
 
 def _rank_one_loglik(
     wanted: tuple[str, ...], ssm: StateSpace, form: Differencing, y: Array
-) -> tuple[Float[Array, ""], dict[str, Array], Bool[Array, ""]]:
+) -> tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]:
     def reduced(moved: dict[str, Array]) -> tuple[Array, Array]:
         system = unchecked(ssm, **moved)
         w = _differenced(form, system.obs_intercept, _drift(form, system), moved.get("y", y))
@@ -170,4 +171,4 @@ def _rank_one_loglik(
         jnp.isfinite(loglik + ssm.initial_mean.sum()),
         form.slack * error < epsilon(w, 2 / 3) * len(w),
     ]
-    return loglik, gradients, functools.reduce(jnp.logical_and, conditions)
+    return (loglik, gradients), functools.reduce(jnp.logical_and, conditions)

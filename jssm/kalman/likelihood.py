@@ -19,9 +19,10 @@ from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
 from jssm.kalman.routes import settle_plan, solve, sparsity_of
 from jssm.kalman.scoring import ScoreTask
-from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first, split_gaps
+from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first
+from jssm.system.arguments import check_choice
 from jssm.system.checks import AXES
-from jssm.system.data import Data, prepare
+from jssm.system.data import Data, prepare, split_gaps
 from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -50,7 +51,7 @@ def _scorer(
     """The log-likelihood and the wanted gradients, as a function of inputs like these."""
     fallback = "auto" if isinstance(method, str) and method in SHORTCUTS else method
     plan = settle_plan(ssm, data, plan, fallback)
-    shortcut, sparsity = find_shortcut(ssm, data, plan, method), sparsity_of(ssm, plan)
+    shortcut, sparsity = find_shortcut(ssm, len(data.values), plan, method), sparsity_of(ssm, plan)
 
     def scored(wanted: tuple[str, ...], ssm: StateSpace, y: Array) -> Scored:
         def general(ssm: StateSpace, y: Array) -> Scored:
@@ -58,7 +59,7 @@ def _scorer(
             outcome = solve(task, ssm, split_gaps(y), plan, fallback, sparsity)
             return outcome.loglik, outcome.value if wanted else {}
 
-        return shortcut_first(shortcut, general, wanted, method)(ssm, y)
+        return shortcut_first(shortcut(wanted), general, method)(ssm, y)
 
     return scored
 
@@ -110,11 +111,6 @@ def _design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) 
     return -_diffuse_loglik(unchecked(ssm, **bare), zeros, plan, "auto", gradient) - constant
 
 
-def _check_choice(name: str, found: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(found, str) or found not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; found {found!r}.")
-
-
 def loglik(
     ssm: StateSpace,
     y: Any,
@@ -153,8 +149,8 @@ def loglik(
         >>> round(float(jssm.loglik(level, [1.0, 2.0, 4.0])), 8)
         -4.98403637
     """
-    _check_choice("gradient", gradient, _GRADIENTS)
-    _check_choice("kind", kind, _KINDS)
+    check_choice("gradient", gradient, _GRADIENTS)
+    check_choice("kind", kind, _KINDS)
     ssm, data = prepare(ssm, y)
     if kind == "profile":
         fixed, estimate = with_fixed_start(ssm, data)
@@ -222,7 +218,7 @@ def concentrated_loglik(
         >>> round(float(jssm.concentrated_loglik(mean, [1.0, 3.0, 5.0]).scale), 9)
         4.0
     """
-    _check_choice("kind", kind, _KINDS)
+    check_choice("kind", kind, _KINDS)
     ssm, data = prepare(ssm, y)
     if kind == "profile":
         ssm, plan = with_fixed_start(ssm, data)[0], None

@@ -28,6 +28,7 @@ from jssm.kalman.step import Belief, Record, Terms, filter_step
 from jssm.kalman.timeline import Slice, map_steps
 from jssm.kalman.univariate import condition
 from jssm.kalman.xla import in_turn
+from jssm.system import loops
 from jssm.system.linalg import Tree, epsilon, symmetric, variances
 
 _MOST_ROUNDS = 5
@@ -159,7 +160,7 @@ def _predictions(timeline: Slice, start: Belief) -> Predictions:
         return carry[0] + 1, *_round(timeline, start, carry[1])
 
     first = 0, _first_guess(timeline, start), jnp.full((), jnp.inf, start.P.dtype)
-    return lax.while_loop(unsettled, again, first)[1]
+    return loops.while_loop(unsettled, again, first)[1]
 
 
 def _predictions_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

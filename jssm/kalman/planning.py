@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.differencing import Differencing, find_differencing
@@ -16,6 +15,7 @@ from jssm.kalman.diffuse import absorb
 from jssm.kalman.sparse import Pattern, find_pattern
 from jssm.kalman.timeline import Run
 from jssm.kalman.xla import quickly_compiled
+from jssm.system import loops
 from jssm.system.data import Data, prepare
 from jssm.system.linalg import clean_product, epsilon, is_traced
 from jssm.system.statespace import StateSpace
@@ -151,7 +151,7 @@ def _ranks(
     ranks, no = jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
     start = jnp.zeros((), jnp.int32), A, ranks, no, jnp.ones((), A.dtype)
     with jax.default_matmul_precision("highest"):
-        end, _, rank, bypassed, loss = lax.while_loop(
+        end, _, rank, bypassed, loss = loops.while_loop(
             lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
         )
     return _Ranks(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)

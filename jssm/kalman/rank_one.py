@@ -26,6 +26,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.kalman.univariate import eliminate
 from jssm.kalman.xla import as_kernel
+from jssm.system import loops
 from jssm.system.linalg import epsilon, solve
 
 
@@ -113,7 +114,7 @@ def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array
 
     # Two histories, so that series with one system share the first under `vmap`.
     start = _first(u, v, w.shape[1]), jnp.zeros((len(w), 2 * len(u)), w.dtype), jnp.zeros_like(w)
-    last, *past = lax.fori_loop(0, _longest(n), step, start)
+    last, *past = loops.fori_loop(0, _longest(n), step, start)
     return (last.logdet, last.products), (*past, n)
 
 
@@ -153,7 +154,7 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
         )
 
     zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
-    du, dv, _, dw = lax.fori_loop(0, steps, step, tuple(zeros))
+    du, dv, _, dw = loops.fori_loop(0, steps, step, tuple(zeros))
     return du, dv, dw, None
 
 
@@ -174,7 +175,7 @@ def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
     def lag_by_lag(carry: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
         return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None
 
-    (filtered, _), _ = lax.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
+    (filtered, _), _ = loops.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
     return b + b[0] * phi, _shift(b - b[0] * phi), filtered
 
 
@@ -247,14 +248,14 @@ def moving_average_deviance(
 
     def parts(acov: Array) -> Array:
         start = jnp.zeros_like(n), _first(acov, _shift(acov), 1)
-        t, steady = lax.while_loop(changing, advance, start)
+        t, steady = loops.while_loop(changing, advance, start)
         unit = steady._replace(u=steady.u / steady.u[0], products=jnp.zeros_like(steady.products))
 
         def coast(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             state = advance((t, unit._replace(a=carry[0], products=carry[1])))[1]
             return state.a, state.products
 
-        _, rest = lax.fori_loop(t, n, coast, (unit.a, unit.products))
+        _, rest = loops.fori_loop(t, n, coast, (unit.a, unit.products))
         F, left = steady.u[0], (n - t).astype(acov.dtype)
         return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
 

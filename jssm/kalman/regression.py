@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jssm.kalman.factorise import compress, principal_axes, triangular_factor
 from jssm.kalman.univariate import eliminate
+from jssm.system import loops
 from jssm.system.linalg import epsilon, orthogonalise
 
 
@@ -133,4 +134,4 @@ def accumulate(
         return carry, carry
 
     zero = jnp.zeros((c, c), rows.dtype)
-    return lax.scan(add, (zero, zero), rows)[1]
+    return loops.scan(add, (zero, zero), rows)[1]

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
+from jssm.system.arguments import check_count
 from jssm.system.checks import check_values, is_valid, joint_noise_cov
 from jssm.system.data import Data, check_length, working_system
 from jssm.system.linalg import psd_factor, symmetric
@@ -68,12 +68,6 @@ def path(ssm: StateSpace, normals: Normals, shift: Any = 0) -> Draws:
     timeline = make_timeline(ssm, Data(noise[:, :p], jnp.ones((n, p), bool)))
     run = Run(0, n, absorbs=False, carries=False, gaps=False)
     return scan_run(step, start, timeline, run, noise)[1]
-
-
-def check_count(name: str, found: Any) -> None:
-    """Raise unless an argument is a positive whole number."""
-    if isinstance(found, bool) or not isinstance(found, int | np.integer) or found < 1:
-        raise ValueError(f"{name} must be a whole number from 1; found {found!r}.")
 
 
 def for_each_draw(one: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, draws: int | None) -> Any:

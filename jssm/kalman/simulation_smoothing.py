@@ -15,12 +15,13 @@ from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
 from jssm.kalman.routes import METHODS, attempt, raise_on_failure, settle_plan, solve
-from jssm.kalman.simulation import Draws, Normals, check_count, draw_normals, for_each_draw, path
+from jssm.kalman.simulation import Draws, Normals, draw_normals, for_each_draw, path
 from jssm.kalman.smoothing import last_coordinates, smooth_task, state_basis, unidentified
 from jssm.kalman.square_root import Coordinates, coordinates_step
 from jssm.kalman.status import Status
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice
+from jssm.system.arguments import check_count
 from jssm.system.data import Data, prepare
 from jssm.system.linalg import epsilon, psd_factor, variances, with_derivative
 from jssm.system.statespace import StateSpace, unchecked

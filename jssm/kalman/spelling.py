@@ -52,6 +52,8 @@ def _spell(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, params = equation.primitive.name, equation.params
     avals: list[Any] = [variable.aval for variable in equation.invars]
     operands = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+    if any(aval.manual_axis_type.varying for aval in avals):
+        raise UnspellableError("an array that shard_map has typed")
     if equation.primitive is TWIN:
         body = spelt_out(params["fast"])
     elif name == "dot_general":

@@ -5,6 +5,7 @@ leave out terms that are zero, or be compiled in a way that only suits a CPU. Th
 and not a `custom_jvp`, because JAX drops custom rules in places and cannot prune their outputs.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -81,10 +82,7 @@ def _vmap(_: Any, args: Any, axes: Any, **params: Any) -> Any:
 
     def one_by_one(*args: Any) -> Any:
         rows = {i: jnp.moveaxis(args[i], axes[i], 0) for i in batched}
-        return lax.map(lambda row: _with_some(member, args)(row), rows)
-
-    def member(*args: Any) -> Any:
-        return TWIN.bind(*args, **params)
+        return lax.map(_with_some(functools.partial(TWIN.bind, **params), args), rows)
 
     plain = together(params["plain"])
     if any(params["looped"][i] for i in batched):

@@ -100,14 +100,13 @@ def quickly_compiled(**jit_arguments: Any) -> Callable[[Callable[..., Any]], Cal
     return decorate
 
 
-def in_turn(function: Callable[..., Any], on_a_cpu: Any = None) -> Callable[..., Any]:
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which on a CPU takes a batch one member at a time. It must not be differentiated.
 
     A batched LAPACK call blocks one of XLA's threads while it waits for the others, so as many such
     calls at once as there are cores never return.
     """
-    looped = jax.custom_batching.sequential_vmap(on_a_cpu or function)
-    return functools.partial(lax.platform_dependent, cpu=looped, default=function)
+    return functools.partial(twin, function, function)
 
 
 @functools.cache

@@ -27,6 +27,13 @@ class Data(NamedTuple):
     observed: Bool[Array, "n p"]
 
 
+def split_gaps(y: Float[Array, "n p"] | Float[np.ndarray, "n p"]) -> Data:
+    """Observations with NaN in their gaps, in the form that the filter takes."""
+    xp: Any = jnp if is_traced(y) else np
+    observed = ~xp.isnan(y)
+    return Data(xp.where(observed, y, 0), observed)
+
+
 @contextlib.contextmanager
 def concrete_float64() -> Iterator[None]:
     """Compute at once and in float64, whatever JAX's setting and even inside `jit`."""
@@ -93,9 +100,8 @@ def prepare(ssm: StateSpace, y: Any, *, regular: bool = True) -> tuple[StateSpac
     `regular` is false where something outside the system varies in time; see `read_steps`.
     """
     check_system(ssm)
-    xp: Any = jnp if is_traced(y) else np
     regular = regular and is_time_invariant(ssm)
-    values = jnp.asarray(y) if xp is jnp else read_steps(y, "y", regular=regular)
+    values = jnp.asarray(y) if is_traced(y) else read_steps(y, "y", regular=regular)
     check_real(values, "y")
     ssm = working_system(ssm, values.dtype if has_precision(y) else None)
     p = ssm.design.shape[-2]
@@ -109,6 +115,4 @@ def prepare(ssm: StateSpace, y: Any, *, regular: bool = True) -> tuple[StateSpac
     if len(values) == 0:
         raise ValueError("y is empty; it needs at least one time step.")
     check_length(ssm, len(values), "y has")
-    values = values.astype(ssm.design.dtype)
-    observed = ~xp.isnan(values)
-    return ssm, Data(xp.where(observed, values, 0), observed)
+    return ssm, split_gaps(values.astype(ssm.design.dtype))

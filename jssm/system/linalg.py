@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-Tree = TypeVar("Tree")
+from jssm.system import loops
+from jssm.system.loops import Tree
 
 
 def is_traced(*trees: Any) -> bool:
@@ -86,7 +87,7 @@ def over_rows(
 ) -> tuple[Any, Any]:
     """`lax.scan`, without the loop when there is one row."""
     if len(jax.tree.leaves(rows)[0]) != 1:
-        return lax.scan(step, carry, rows)
+        return loops.scan(step, carry, rows)
     carry, out = step(carry, jax.tree.map(lambda leaf: leaf[0], rows))
     return carry, jax.tree.map(lambda leaf: leaf[None], out)
 
@@ -124,7 +125,7 @@ def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[A
         rows, pivot = put(rows, rows[j], i), rows[i] / rows[i, j]
         return put(rows - jnp.outer(rows[:, j], pivot), pivot, j)
 
-    return lax.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
+    return loops.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
 
 
 @jax.jit

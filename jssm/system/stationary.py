@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jssm.system import loops
 from jssm.system.checks import varies
 from jssm.system.data import working_system
 from jssm.system.linalg import epsilon, is_traced, solve, symmetric
@@ -31,7 +32,7 @@ def _sum_of_powers(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Arra
         return power @ power, total + power @ total @ power.T, k + 1
 
     start = T, V, jnp.zeros((), jnp.int32)
-    power, total, _ = lax.while_loop(lambda carry: ~settled(carry[0], carry[2]), double, start)
+    power, total, _ = loops.while_loop(lambda carry: ~settled(carry[0], carry[2]), double, start)
     return jnp.where(jnp.all(jnp.abs(power) <= epsilon(T, 2)), total, jnp.nan)
 
 

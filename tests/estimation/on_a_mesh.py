@@ -89,13 +89,12 @@ def own_sharding(mesh):
     def total(variances, rows):
         return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(one, (None, 0))(variances, rows))
 
-    by_hand = jax.shard_map(
-        lambda *args: jax.lax.psum(total(*args), "series"),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )
+    @jax.value_and_grad
+    @jax.shard_map(mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=PartitionSpec())
+    def by_hand(variances, rows):
+        each = jax.vmap(lambda y: jssm.loglik(local_level(variances), y, plan=plan))(rows)
+        return jax.lax.psum(each.sum(), "series")
+
     rows = jax.device_put(ROWS, NamedSharding(mesh, split))
     return [np.hstack(jax.jit(way)(VARIANCES, rows)).tolist() for way in (total, by_hand)]
 

@@ -31,7 +31,7 @@ WANTED = ("obs_cov", "state_cov", "cross_cov", "selection", "obs_intercept", "st
 
 def holds(ssm, y, plan=None):
     form = (plan or jssm.plan(ssm, y))._differencing
-    return bool(rank_one_loglik(form, ssm, y.reshape(-1, 1), wanted=())[2])
+    return bool(rank_one_loglik(form, ssm, y.reshape(-1, 1), wanted=())[1])
 
 
 @pytest.mark.parametrize("ssm", [BASIC, WAVES], ids=["whole numbers", "a damped cycle"])

@@ -83,3 +83,16 @@ def test_no_step_has_a_matrix_of_all_the_series():
 
     assert "[50,101,101]" in program("exact")
     assert "[50,101,101]" not in program("projected")
+
+
+def test_a_fit_of_many_series_ends_where_the_oracle_s_slope_is_zero():
+    def build(params):
+        return FACTORS.replace(
+            design=FACTORS.design * params[0], obs_cov=FACTORS.obs_cov * params[1] ** 2
+        )
+
+    fit = jssm.fit(build, GAPS, init=np.ones(2))
+    ssm = jax.device_get(build(np.asarray(fit.params)))
+    assert fit.loglik == pytest.approx(oracle(ssm, GAPS, smooth=False).loglik, rel=1e-11)
+    for name in ("design", "obs_cov"):
+        assert abs(derivative(ssm, GAPS, {name: getattr(ssm, name)})) < 1e-3
