@@ -91,7 +91,7 @@ def test_a_fit_of_many_series_ends_where_the_oracle_s_slope_is_zero():
             design=FACTORS.design * params[0], obs_cov=FACTORS.obs_cov * params[1] ** 2
         )
 
-    fit = jssm.fit(build, GAPS, init=np.ones(2))
+    fit = jssm.fit(build, GAPS, start=np.ones(2))
     ssm = jax.device_get(build(np.asarray(fit.params)))
     assert fit.loglik == pytest.approx(oracle(ssm, GAPS, smooth=False).loglik, rel=1e-11)
     for name in ("design", "obs_cov"):
