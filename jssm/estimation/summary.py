@@ -1,6 +1,5 @@
 """What `Fit.summary` says."""
 
-import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -23,21 +22,9 @@ def _number(value: float, form: str = ".5g") -> str:
 
 
 def _title(model: Any) -> str:
-    """The model, without the arguments that have their default values."""
-    if not isinstance(model, Model):
-        return str(getattr(model, "__name__", type(model).__name__))
-
-    def term(part: Any) -> str:
-        if inner := getattr(part, "part", None):  # extended to several series
-            return repr(part).replace(repr(inner), term(inner))
-        values = {f: getattr(part, f.name) for f in dataclasses.fields(part) if f.repr}
-        given = {f: x for f, x in values.items() if x != f.default and not callable(x)}
-        first = [f for f in values if not f.kw_only][:1]
-        shown = [repr(given.pop(f)) for f in first if f in given]
-        shown += [f"{f.name}={x!r}" for f, x in given.items()]
-        return f"{type(part).__name__}({', '.join(shown)})"
-
-    return " + ".join(map(term, model._components))
+    if isinstance(model, Model):
+        return repr(model)
+    return str(getattr(model, "__name__", type(model).__name__))
 
 
 def _facts(fit: "Fit") -> Table:
