@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 
 import jssm
-from jssm.kalman import filtering, likelihood, planning, scoring, smoothing
+from jssm.kalman import filtering, likelihood, planning, smoothing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -77,7 +77,7 @@ def test_every_public_name_and_method_has_a_docstring_of_its_own():
 
 @pytest.mark.parametrize(
     "core",
-    [likelihood.loglik, filtering.filter, smoothing.smooth, scoring.score, planning.plan],
+    [likelihood.loglik, filtering.filter, smoothing.smooth, likelihood.score, planning.plan],
     ids=lambda core: core.__name__,
 )
 def test_a_function_that_also_takes_coloured_noise_has_the_cores_arguments_and_docstring(core):
