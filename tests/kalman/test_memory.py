@@ -50,3 +50,15 @@ def test_a_long_sum_in_float32_keeps_its_digits():
     )
     expected = -np.sum(np.log(4 * np.pi) + y.astype(float) ** 2 / 2) / 2
     assert jssm.loglik(noise, y, method="exact") == pytest.approx(expected, rel=3e-7)
+
+
+def test_series_with_one_system_and_plan_share_their_covariances():
+    y = np.where(np.arange(100) == 70, np.nan, 1.0)
+    batch = np.tile(y, (200, 1))
+
+    def kept(plan):
+        each = jax.vmap(lambda y: jssm.loglik(SYSTEM, y, plan=plan, method="exact"))
+        return str(jax.make_jaxpr(each)(batch))
+
+    assert f"[200,{M},{M}]" in kept(None)
+    assert f"[200,{M},{M}]" not in kept(jssm.plan(SYSTEM, y))
