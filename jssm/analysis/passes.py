@@ -13,9 +13,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jssm.kalman.attempts import attempt
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer, Doubts, Outcome
-from jssm.kalman.routes import attempt, raise_on_failure
+from jssm.kalman.routes import raise_on_failure
 from jssm.kalman.status import Route, Status
 from jssm.kalman.xla import compile_program
 from jssm.system.checks import AXES, varies

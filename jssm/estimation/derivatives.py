@@ -22,8 +22,8 @@ from jssm.estimation.engines import compiled_once
 from jssm.estimation.filter_objective import Build, Likelihood
 from jssm.estimation.history import same_loglik
 from jssm.estimation.inputs import Inputs
+from jssm.kalman.attempts import attempt
 from jssm.kalman.filtering import filter_task
-from jssm.kalman.routes import attempt
 from jssm.kalman.status import Route
 from jssm.kalman.xla import compile_program
 from jssm.models.model import Model

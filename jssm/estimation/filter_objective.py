@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jssm.estimation.batches import stop_if_abandoned
 from jssm.estimation.engines import compiled_once
 from jssm.estimation.optimise import Optimiser, Search
+from jssm.kalman.attempts import attempt
 from jssm.kalman.branching import first_that_holds
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.projection import is_wide, projected_score
-from jssm.kalman.routes import attempt
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route
 from jssm.kalman.tally import Totals

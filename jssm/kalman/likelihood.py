@@ -12,12 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jssm.kalman.attempts import sparsity_of
 from jssm.kalman.filtering import Collapsed, filter_data
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer, Outcome
 from jssm.kalman.initial import with_fixed_start
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import settle_plan, solve, sparsity_of
+from jssm.kalman.routes import settle_plan, solve
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_first
 from jssm.system.arguments import check_choice

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.kalman.attempts import attempt
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import attempt
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route, Status
 from jssm.kalman.tally import Totals

@@ -9,12 +9,13 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jssm.kalman.attempts import attempt
 from jssm.kalman.backward import given_estimate, scan_back
 from jssm.kalman.factorise import triangular_factor
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
 from jssm.kalman.planning import Plan
-from jssm.kalman.routes import METHODS, attempt, raise_on_failure, settle_plan, solve
+from jssm.kalman.routes import METHODS, raise_on_failure, settle_plan, solve
 from jssm.kalman.simulation import Draws, Normals, draw_normals, for_each_draw, path
 from jssm.kalman.smoothing import last_coordinates, smooth_task, state_basis, unidentified
 from jssm.kalman.square_root import Coordinates, coordinates_step

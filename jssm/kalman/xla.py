@@ -37,6 +37,10 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def _kernels_allowed() -> bool:
+    return os.environ.get("JSSM_KERNELS") != "0"
+
+
 def _tagged(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as one kernel.
 
@@ -66,6 +70,7 @@ def compile_program(function: Callable[..., Any], *example: Any, one_kernel: boo
     """`function`, compiled for arguments like the example. The result is the same either way."""
     plain = jax.jit(function)
     if on_cpu():
+        one_kernel = one_kernel and _kernels_allowed()
         lowered = (jax.jit(_tagged(plain)) if one_kernel else plain).lower(*example)
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(_KERNEL_OPTIONS if one_kernel else _OPTIONS)
@@ -101,7 +106,7 @@ def quickly_compiled(**jit_arguments: Any) -> Callable[[Callable[..., Any]], Cal
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which on a CPU takes a batch one member at a time. It must not be differentiated.
+    """`function`, which on a CPU takes a batch one member at a time.
 
     A batched LAPACK call blocks one of XLA's threads while it waits for the others, so as many such
     calls at once as there are cores never return.
@@ -123,7 +128,7 @@ def _tag_compiles() -> bool:
 
 
 def _one_kernel(closed: core.ClosedJaxpr) -> Callable[..., Any]:
-    if os.environ.get("JSSM_KERNELS") != "0" and on_cpu() and _tag_compiles():
+    if _kernels_allowed() and on_cpu() and _tag_compiles():
         with contextlib.suppress(UnspellableError):
             return _tagged(core.jaxpr_as_fun(spelt_out(closed)))
     return core.jaxpr_as_fun(closed)

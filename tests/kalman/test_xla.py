@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,3 +94,24 @@ def test_kernels_can_be_turned_off(monkeypatch):
 def test_a_kernel_has_derivatives_of_any_order():
     cube = as_kernel(lambda x: lax.fori_loop(0, 2, lambda _, power: power * x, x))
     assert jax.jit(jax.grad(jax.grad(cube)))(2.0) == 12
+
+
+WITH_DEFAULT_FLAGS = """
+import jax, jssm, numpy as np
+from tests.oracle import oracle
+from tests.systems import observe, polynomial, seasonal, structural
+
+jax.config.update("jax_enable_x64", True)
+ssm = structural(polynomial(0.5, 0.01), seasonal(12, 0.2))
+y = observe(ssm, 30)
+plan = jssm.plan(ssm, y)
+program = jax.jit(lambda s: jssm.smooth(s, y, plan=plan, method="exact")).lower(ssm).compile()
+assert "inlineable" in program.as_text()
+np.testing.assert_allclose(program(ssm).state_cov, oracle(ssm, y, digits=60).state_cov, atol=1e-9)
+"""
+
+
+def test_the_smoother_is_one_kernel_under_xla_s_default_flags():
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command, root = [sys.executable, "-c", WITH_DEFAULT_FLAGS], Path(__file__).parents[2]
+    assert subprocess.run(command, env=environment, cwd=root).returncode == 0
