@@ -135,6 +135,9 @@ def test_coloured_noise_em_and_functions_see_the_dates_left_out(plain):
     assert float(found) == pytest.approx(expected, rel=1e-12)
     for fit in jssm.fit_em(SYSTEM, ROUGH), jssm.fit(level_of, ROUGH, start=np.ones(2)):
         assert fit.loglik == pytest.approx(plain.loglik, abs=1e-5)
+    fit = jssm.fit(lambda p: jssm.Coloured(level_of(p), [[0.5]]), ROUGH, start=np.ones(2))
+    expected = oracle(fit.state_space.as_state_space(), Y, smooth=False).loglik
+    assert fit.loglik == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.analysis.passes import pad_steps, round_length
+from jssm.coloured.system import Coloured, has_regular_steps
 from jssm.estimation.batches import Job
 from jssm.estimation.components import routes_for
 from jssm.estimation.filter_objective import FilterObjective, Frame
 from jssm.estimation.search import Estimate, Settings, ending, invalid, too_short
 from jssm.estimation.status import FitStatus
-from jssm.system.checks import AXES, varies
 from jssm.system.data import prepare
 from jssm.system.statespace import StateSpace
 
@@ -72,13 +72,13 @@ def unknown_like(start: Any) -> Any:
 
 
 def moves_in_steps(function: Callable[[Any], Any], start: Any) -> bool:
-    """Whether the function gives a time-invariant `StateSpace`, to which rows can be added."""
+    """Whether the function gives a time-invariant system, to which rows can be added."""
     system = function(jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), start))
     return _time_invariant(system)
 
 
 def _time_invariant(system: Any) -> bool:
-    return isinstance(system, StateSpace) and not any(varies(n, getattr(system, n)) for n in AXES)
+    return isinstance(system, StateSpace | Coloured) and has_regular_steps(system)
 
 
 def jobs(
