@@ -114,7 +114,7 @@ def loglik(
     # Differencing has a unit Jacobian. It does change X'X, so that comes from the original.
     system, data = prepare_coloured(ssm, y)
     value = _run(core, ssm, y, plan, "none")
-    return value + likelihood._design_term(system.ssm, data, plan, gradient)
+    return value + likelihood.design_term(system.ssm, data, plan, gradient)
 
 
 @overload

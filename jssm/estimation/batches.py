@@ -1,11 +1,10 @@
 """Running chunks of fits on every core, device and process, with a progress bar."""
 
-import contextlib
 import contextvars
 import dataclasses
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Any, NamedTuple
 
@@ -23,13 +22,6 @@ class Job(NamedTuple):
 
     positions: list[int]
     run: Callable[[], Any]
-
-
-@contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """JAX in 64-bit mode, for this thread and this block alone."""
-    with jax.enable_x64(True):
-        yield
 
 
 def stop_if_abandoned() -> None:

@@ -19,7 +19,9 @@ from jssm.estimation.status import FitStatus
 from jssm.system.data import prepare
 from jssm.system.statespace import StateSpace
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
+_MOST_DOUBLINGS, _MOST_HALVINGS = 10, 10
+_LEVEL = 1e-3  # Log-likelihoods that differ by less count as equal on a plateau.
 
 
 def as_state_space(system: Any, y: Any) -> tuple[StateSpace, Any]:
@@ -134,6 +136,28 @@ def _units(objective: FilterObjective, free: np.ndarray, count: float) -> np.nda
     return np.where(np.isnan(unit), 1e5 * steps, np.minimum(unit, largest))
 
 
+def _off_plateau(
+    objective: FilterObjective, free: np.ndarray, step: np.ndarray, loglik: float
+) -> np.ndarray | None:
+    """A higher point along a direction in which the likelihood is flat, if one is found.
+
+    The log of a variance that is far too small has no slope, however much a large one would gain.
+    So go out until the likelihood falls, and then look at the edge of the plateau.
+    """
+    flat, fallen = 0.0, None
+    for tries in range(_MOST_DOUBLINGS + _MOST_HALVINGS):
+        if fallen is None and tries == _MOST_DOUBLINGS:
+            break
+        reach = max(2 * flat, 1) if fallen is None else (flat + fallen) / 2
+        gain = objective.evaluate(free + reach * step).loglik - loglik
+        if gain > _LEVEL:
+            return free + reach * step
+        flat, fallen = (reach, fallen) if gain > -_LEVEL else (flat, reach)
+        if not flat:
+            break
+    return None
+
+
 def _climb(
     objective: FilterObjective, free: np.ndarray, settings: Settings
 ) -> tuple[np.ndarray, Estimate, bool]:
@@ -146,10 +170,18 @@ def _climb(
     count: Any = np.float64(max(int(at.totals.scalars - at.totals.rank), 1))
     for _ in range(_MOST_ROUNDS):
         unit: Any = np.ones_like(free) if own else _units(objective, free, count)
-        before, frame = at.loglik, Frame(unit, count, 0 * count)
+        started, before, frame = free, at.loglik, Frame(unit, count, 0 * count)
         end, at = objective.maximise(settings.optimiser, free, frame, settings.limit - steps)
         free, steps = np.asarray(end.x) * unit, steps + int(end.steps)
         at_rest = own or bool(at.loglik - before < 1e-7)
+        if at_rest and not own:
+            # A unit at its cap means that the curvature along that parameter is slight.
+            ways = np.eye(len(free))[unit >= np.maximum(np.abs(started), 1)]
+            found = (
+                _off_plateau(objective, free, way, float(at.loglik)) for way in (*ways, *-ways)
+            )
+            if (higher := next((x for x in found if x is not None), None)) is not None:
+                free, at, at_rest = higher, objective.evaluate(higher), False
         if at_rest or steps >= settings.limit:
             break
     stopped = bool(end.stopped) and (at_rest or steps < settings.limit)

@@ -15,7 +15,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jssm.analysis.passes import pad_steps, round_length
-from jssm.estimation.batches import float64
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.custom import as_state_space
 from jssm.estimation.engines import compiled_once
@@ -69,7 +68,7 @@ def component_problem(model: Model, params: dict[str, float], inputs: Inputs) ->
 
 def function_problem(function: Any, params: Any, ssm: StateSpace, y: np.ndarray) -> Problem:
     """The likelihood of a user's function, which gives `ssm` at the parameters."""
-    with float64():
+    with jax.enable_x64(True):
         values, unflatten = ravel_pytree(params)
     if is_time_invariant(ssm):
         y = pad_steps(y, round_length(len(y)), np.nan)
@@ -105,7 +104,7 @@ def _jacobian(
     leaves, tree = jax.tree.flatten(inputs)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     first, *others = np.eye(len(problem.values))[list(which)]
-    with float64():
+    with jax.enable_x64(True):
         for route in (Route.EXACT, Route.AUGMENTED):
             program = _program(of, build, route, tree, shapes)
             value, column, (loglik, accurate) = jax.device_get(program(first, *inputs))

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 
 from jssm.coloured.inference import filter, plan, score, smooth
 from jssm.coloured.system import Coloured, has_regular_steps
-from jssm.estimation.batches import float64
 from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.status import FitStatus
@@ -141,7 +140,7 @@ def fit_em(
     names = allowed[:3] if estimate is None else read_names(estimate, allowed)
     limit = EM_STEPS if max_steps is None else Optimiser().step_limit(max_steps, 0)
     _check(system, names)
-    with float64():
+    with jax.enable_x64(True):
         system = jax.tree.map(lambda field: np.asarray(field, np.float64), system)
         y = read_steps(y, "y", regular=has_regular_steps(system)).astype(np.float64)
         pattern, count = plan(system, y), np.count_nonzero(~np.isnan(y))

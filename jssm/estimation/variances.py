@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 from jssm.analysis.passes import over_time
-from jssm.estimation.batches import float64
 from jssm.estimation.derivatives import component_problem
 from jssm.estimation.filter_objective import Evaluation, FilterObjective
 from jssm.estimation.inputs import Inputs
@@ -206,7 +205,7 @@ def fit_variances(
     if not isinstance(model, Model):
         raise TypeError(f"model must be a sum of components; found {model!r}.")
     limit = EM_STEPS if max_steps is None else Optimiser().step_limit(max_steps, 0)
-    with float64():
+    with jax.enable_x64(True):
         model, inputs = read_for(model, y, exog, times)
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")

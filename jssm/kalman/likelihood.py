@@ -98,7 +98,7 @@ def _diffuse_loglik(
     return value(ssm, _with_gaps(data, y))
 
 
-def _design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) -> Float[Array, ""]:
+def design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) -> Float[Array, ""]:
     """Half the log determinant of X'X, where X is the loading of the observations on delta.
 
     It is read off the likelihood of zero data under unit observation noise and no other.
@@ -158,7 +158,7 @@ def loglik(
         value = _diffuse_loglik(fixed, data, None, method, gradient)
         return jnp.where(jnp.isneginf(estimate.loglik), estimate.loglik, value)
     value = _diffuse_loglik(ssm, data, plan, method, gradient, y)
-    return value + _design_term(ssm, data, plan, gradient) if kind == "marginal" else value
+    return value + design_term(ssm, data, plan, gradient) if kind == "marginal" else value
 
 
 def score(ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto") -> StateSpace:
@@ -229,6 +229,6 @@ def concentrated_loglik(
     scale = totals.squares / jnp.where(spare > 0, spare, jnp.nan)
     value = totals._replace(logdet=totals.logdet + spare * jnp.log(scale), squares=spare).loglik
     if kind == "marginal":
-        value = value + _design_term(ssm, data, plan, "score")
+        value = value + design_term(ssm, data, plan, "score")
     impossible = jnp.isneginf(outcome.loglik)
     return Concentrated(loglik=jnp.where(impossible, outcome.loglik, value), scale=scale)

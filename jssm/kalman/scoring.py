@@ -39,7 +39,8 @@ def _noise_gradients(Q: Array, R: Array, S: Array, square: Array, cross: Array) 
     }
 
 
-def _step_gradients(step: Smoothed) -> dict[str, Array]:
+def step_gradients(step: Smoothed) -> dict[str, Array]:
+    """One step's share of each field's gradient, and the terms that other gradients are made of."""
     now, record, u, r = step.now, step.record, step.u, step.later.r
     square, cross = gram(r) - step.later.N, r @ u.T + step.NK
     filtering_gain = record.before.P @ now.Z.T @ record.precision
@@ -86,7 +87,7 @@ class ScoreTask:
             zero["cross"] = jnp.zeros((m, ssm.design.shape[-2]), dtype)
 
         def emit(step: Smoothed) -> tuple[dict[str, Array], ...]:
-            terms = _step_gradients(step)
+            terms = step_gradients(step)
             return tuple({name: terms[name] for name in names} for names in (stacked, zero))
 
         reads_covariance = bool({"design", "transition"} & {*self.wanted, *self.each_step})

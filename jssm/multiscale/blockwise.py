@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.kalman.backward import Adjoint, Smoothed, backward_step
-from jssm.kalman.scoring import _step_gradients
+from jssm.kalman.scoring import step_gradients
 from jssm.kalman.step import Belief, Record, Terms, filter_step
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
 from jssm.kalman.univariate import condition
@@ -166,7 +166,7 @@ def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
 
     def emit(step: Smoothed, _: Array) -> dict[str, Array]:
         wanted = "design", "obs_cov", "transition", "state_cov", "y"
-        return {name: g for name, g in _step_gradients(step).items() if name in wanted}
+        return {name: g for name, g in step_gradients(step).items() if name in wanted}
 
     def finish(fields: dict[str, Array], pullback: Any) -> sweep.Blocks:
         y = fields.pop("y")

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jssm.estimation.batches import float64
 from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.search import ending
@@ -173,7 +172,7 @@ def fit(
         raise ValueError(f"estimate names {absent[0]}, but the model has none to start from.")
     if is_traced(model, z, leaf):
         raise TypeError("fit needs concrete values; under jit or vmap use multiscale.loglik.")
-    with float64():
+    with jax.enable_x64(True):
         model = jax.tree.map(lambda value: np.asarray(value, np.float64), model)
         problem = pose(model, z, leaf)
         params, values = problem.params, np.asarray(problem.sample.values)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jssm.multiscale import noise
 from jssm.multiscale.balance import Families, families, node_vars, source_vars
 from jssm.multiscale.nodes import Nodes
-from jssm.system.checks import _is_covariance
+from jssm.system.checks import is_covariance
 
 
 class Parameters(NamedTuple):
@@ -107,7 +107,7 @@ _INNOVATION = (
 def _entry_conditions(name: str, value: Any, xp: Any) -> Iterator[tuple[str, str, Any]]:
     yield name, "must be finite", xp.isfinite(value)
     if "_var" in name and value.ndim >= 2:
-        yield name, "must be symmetric and positive semidefinite", _is_covariance(value, xp)
+        yield name, "must be symmetric and positive semidefinite", is_covariance(value, xp)
     elif "_var" in name:
         yield name, "must not be negative", value >= 0
     elif name.startswith("weights"):

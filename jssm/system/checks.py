@@ -92,7 +92,8 @@ def eigenvalues_exceed(
     return over_rows(eliminate, symmetric(scaled) - shift, jnp.arange(k))[1].all(axis=0)
 
 
-def _is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
+def is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
+    """Whether each matrix is symmetric and positive semidefinite, up to rounding."""
     if cov.shape[-1] == 0:
         return xp.ones(cov.shape[:-2], bool)
     sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
@@ -108,18 +109,18 @@ def _conditions(fields: Mapping[str, Any], xp: Any) -> Iterator[tuple[str, str, 
         yield name, "must be finite", xp.isfinite(value)
     for name in ("obs_cov", "state_cov"):
         if name in fields:
-            yield name, _COVARIANCE, _is_covariance(fields[name], xp)
+            yield name, _COVARIANCE, is_covariance(fields[name], xp)
     if "initial_cov" in fields:
         # Lyapunov solvers leave rounding of either sign where the true variance is zero, at the
         # size of the states that they have mixed it with.
         P = fields["initial_cov"]
         mixed = xp.where(P != 0, xp.abs(xp.diagonal(P))[None], 0).max(axis=1)
         slack = xp.diag(len(P) * epsilon(P) * mixed)
-        yield "initial_cov", _COVARIANCE, _is_covariance(P + slack, xp)
+        yield "initial_cov", _COVARIANCE, is_covariance(P + slack, xp)
     if all(name in fields for name in ("obs_cov", "state_cov", "cross_cov")):
         joint = joint_noise_cov(fields["obs_cov"], fields["state_cov"], fields["cross_cov"], xp)
         wording = "must form a positive semidefinite covariance with obs_cov and state_cov"
-        yield "cross_cov", wording, _is_covariance(joint, xp)
+        yield "cross_cov", wording, is_covariance(joint, xp)
 
 
 def check_values(fields: Mapping[str, Any]) -> None:

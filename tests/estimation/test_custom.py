@@ -83,3 +83,14 @@ def test_a_function_needs_a_start_and_must_return_a_system():
         jssm.fit(level, NILE)
     with pytest.raises(TypeError, match="StateSpace"):
         jssm.fit(lambda params: params, NILE, start=1.0)
+
+
+@pytest.mark.parametrize("units", [1e-9, 1e9])
+def test_log_variances_started_far_away_do_not_stop_on_a_plateau(units):
+    def in_logs(logs):
+        noise, step = jnp.exp(logs).reshape(2, 1, 1)
+        return jssm.StateSpace(design=[[1]], transition=[[1]], obs_cov=noise, state_cov=step)
+
+    fit = jssm.fit(in_logs, units * NILE, start=np.zeros(2))
+    assert fit.converged
+    np.testing.assert_allclose(np.exp(fit.params) / units**2, [15098.5, 1469.2], rtol=1e-3)
