@@ -279,6 +279,12 @@ def test_a_straight_line_under_a_damped_trend_is_flagged_and_still_forecast():
     assert_allclose(fit.forecast(2).mean, [7, 7.1], rtol=1e-8)
 
 
+def test_a_series_with_one_observation_among_several_is_named():
+    thin = np.column_stack([WHOLE, np.where(np.arange(40) == 3, 1.0, np.nan)])
+    with pytest.warns(UserWarning, match=r"positions \[1\] have fewer than 2"):
+        jssm.fit(JOINT, thin)
+
+
 def test_series_that_are_never_observed_together_have_their_own_fits():
     apart = np.where(np.arange(40)[:, None] % 2 == [0, 1], WHOLE[:, None], np.nan)
     fit = jssm.fit(JOINT, apart)

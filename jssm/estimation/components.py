@@ -169,7 +169,22 @@ def _fit_chunk(model: Model, cases: list[Case], first: Way, settings: Settings) 
             if estimate is not None:
                 deficient = beyond > cases[i].scalars - cases[i].diffuse
                 done[i] = _with_unidentified(model, cases[i], estimate) if deficient else estimate
+                done[i] = _with_thin_columns(cases[i], done[i])
     return [done[i] for i in range(len(cases))]
+
+
+def _with_thin_columns(case: Case, estimate: Estimate) -> Estimate:
+    """The estimate, with a message that names the series which only serve to start their states."""
+    counts = np.count_nonzero(~np.isnan(case.y.reshape(len(case.y), -1)), axis=0)
+    needed = max(1, case.diffuse // len(counts)) + 1
+    if len(counts) == 1 or counts.min() >= needed:
+        return estimate
+    detail = (
+        f"{estimate.detail or estimate.status.message} The columns of y at positions "
+        f"{np.flatnonzero(counts < needed).tolist()} have fewer than {needed} observed values, so "
+        "the parameters that belong to them alone are unidentified."
+    )
+    return estimate._replace(detail=detail)
 
 
 def _with_unidentified(model: Model, case: Case, estimate: Estimate) -> Estimate:

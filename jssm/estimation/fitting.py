@@ -284,7 +284,7 @@ def _warn_of(fits: list[Fit], labels: Sequence[Any]) -> None:
     noted = [i for i, one in enumerate(fits) if one.converged and one.message != one.status.message]
     for found, problem, category in (
         (failed, "did not converge; see their status", ConvergenceWarning),
-        (noted, "have unidentified states; see their message", UserWarning),
+        (noted, "are partly unidentified; see their message", UserWarning),
     ):
         if found:
             warnings.warn(
