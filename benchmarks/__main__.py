@@ -46,11 +46,17 @@ def single_calls(wanted):
     from benchmarks.report import best_seconds
 
     for key, (work, target, make) in calls.JOBS.items():
-        if wanted(key):
-            job = make()
-            calls.check(key, job)
-            times = dict(zip(job, best_seconds(list(job.values())), strict=True))
-            yield Row(work, target, times.pop("jssm"), times)
+        if not wanted(key):
+            continue
+        job, method = make(), calls.NAMED.get(key)
+        if method:
+            job[method] = make(method=method)["jssm"]
+        calls.check(key, job)
+        times = dict(zip(job, best_seconds(list(job.values())), strict=True))
+        ours, named = times.pop("jssm"), times.pop(method, None)
+        yield Row(work, target, ours, times)
+        if method:
+            yield Row(f'the same with `method="{method}"`', None, named, times)
     if wanted("start"):
         times = start.seconds()
         yield Row("a new process that fits the airline model", 1 / 3, times.pop("jssm"), times)
@@ -62,7 +68,7 @@ def draw(rows, path):
 
     figure, axes = plt.subplots(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
     labels, ratios = [row.work.replace("`", "") for row in rows], np.array([r.ratio for r in rows])
-    bars = axes.barh(labels, ratios - 1, left=1, color="#3b6ea5")
+    bars = axes.barh(range(len(rows)), ratios - 1, left=1, color="#3b6ea5", tick_label=labels)
     axes.bar_label(bars, [f"{ratio:.3g}x" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(0.1, 400), xlabel="speed relative to the fastest peer")

@@ -50,9 +50,9 @@ def dynamax_loglik(build):
     return lambda v, y: lgssm_filter(for_dynamax(build(v)), y.reshape(len(y), -1)).marginal_loglik
 
 
-def jssm_loglik(build, params, y):
+def jssm_loglik(build, params, y, method="auto"):
     plan = jssm.plan(build(params), y)
-    return lambda params, y: jssm.loglik(build(params), y, plan=plan)
+    return lambda params, y: jssm.loglik(build(params), y, plan=plan, method=method)
 
 
 def jitted(function, *args):
@@ -65,12 +65,12 @@ def central_differences(function, x):
     return function(x), [(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps]
 
 
-def loglik(y=None, period=12):
+def loglik(y=None, period=12, method="auto"):
     y, build = air() if y is None else y, structural(period)
     fortran, cython = peers_structural(y, period)
     system = fortran.representation(VARIANCES)
     calls = {
-        "jssm": jitted(jssm_loglik(build, VARIANCES, y), VARIANCES, y),
+        "jssm": jitted(jssm_loglik(build, VARIANCES, y, method), VARIANCES, y),
         "ssfortran": system.loglike,
         "statsmodels": lambda: cython.loglike(VARIANCES),
     }
@@ -79,11 +79,11 @@ def loglik(y=None, period=12):
     return calls
 
 
-def value_and_gradient():
+def value_and_gradient(method="auto"):
     y, build = air(), structural()
     fortran, cython = peers_structural(y)
     return {
-        "jssm": jitted(jax.value_and_grad(jssm_loglik(build, VARIANCES, y)), VARIANCES, y),
+        "jssm": jitted(jax.value_and_grad(jssm_loglik(build, VARIANCES, y, method)), VARIANCES, y),
         "ssfortran": lambda: central_differences(fortran.loglike, VARIANCES),
         "statsmodels": lambda: (cython.loglike(VARIANCES), cython.score(VARIANCES)),
         "dynamax": jitted(jax.value_and_grad(dynamax_loglik(build)), VARIANCES, y),
@@ -105,7 +105,7 @@ def one_fit():
     }
 
 
-def smooth():
+def smooth(method="auto"):
     y, build = air(), structural()
     plan = jssm.plan(build(VARIANCES), y)
     fortran, cython = peers_structural(y)
@@ -114,7 +114,7 @@ def smooth():
     value = system.loglike()
 
     def ours(v, y):
-        result = jssm.smooth(build(v), y, plan=plan)
+        result = jssm.smooth(build(v), y, plan=plan, method=method)
         return result.loglik, result
 
     def dynamax(v, y):
@@ -213,6 +213,10 @@ JOBS = {
     "shared": ("the same with one shared system", 5, lambda: batch(shared=True)),
     "sparse": ("log-likelihood with gaps, 53 states, n = 520", None, weekly),
 }
+
+
+# The route that "auto" takes, asked for by name so that the program holds no fallback.
+NAMED = {"loglik": "rank_one", "gradient": "rank_one", "smooth": "exact"}
 
 
 def check(key, calls):

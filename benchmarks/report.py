@@ -33,13 +33,13 @@ def median_seconds(function, *args, repeats=20):
 def best_seconds(calls, rounds=20):
     """Each call's median in its best round. They take turns, so a slow spell falls on all alike.
 
-    Calls that take long have fewer repeats in a round, and beyond half a second only three rounds.
+    Calls that take long have fewer repeats in a round, and beyond 0.2 s only three rounds.
     """
     first = [median_seconds(call, repeats=1) for call in calls]
     times = [[] for _ in calls]
     for done in range(rounds):
         for call, rough, own in zip(calls, first, times, strict=True):
-            if rough < 0.5 or done < 3:
+            if rough < 0.2 or done < 3:
                 own.append(median_seconds(call, repeats=int(np.clip(0.05 / rough, 1, 200))))
     return [min(own) for own in times]
 

@@ -136,6 +136,7 @@ def rank_one_loglik(
     They do not where the system is not the plan's or is in doubt, y holds a NaN, or rounding has
     grown. No gradient for Z, T or A can be asked for.
     """
+    form = lax.optimization_barrier(form)  # XLA takes seconds to fold large constant products.
     return as_kernel(functools.partial(_rank_one_loglik, wanted))(*alike((ssm, form, y)))
 
 
@@ -162,7 +163,7 @@ def _rank_one_loglik(
     # Differencing rounds at the size of the data, and delta's own rounding acts there as well.
     largest = jnp.maximum(y.max(), -y.min())
     size = jnp.abs(form.delta).sum() * (largest + jnp.abs(ssm.obs_intercept[0]))
-    error = sensitivity.rounding(acov[0]) + epsilon(w) * size * jnp.sqrt(sensitivity.to_data)
+    error = sensitivity.rounding + epsilon(w) * size * jnp.sqrt(sensitivity.to_data / acov[0])
     geometry = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
     conditions = [
         *(jnp.all(found == planned) for found, planned in geometry),

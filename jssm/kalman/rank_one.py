@@ -39,18 +39,24 @@ class Differenced(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """How logdet plus squares responds to a change in what it was given."""
+    """How logdet plus squares responds to a change in what it was given, in the series' units."""
 
     to_data: Float[Array, ""]  # the squared length of that gradient
     to_covariance: Float[Array, ""]
 
-    def rounding(self, variance: Float[Array, ""]) -> Float[Array, ""]:
+    @staticmethod
+    def of(variance: Array, dw: Array, d_covariance: Array) -> "Sensitivity":
+        """From the two gradients."""
+        return Sensitivity(variance * jnp.sum(dw**2), variance * jnp.abs(d_covariance).max())
+
+    @property
+    def rounding(self) -> Float[Array, ""]:
         """The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
 
         That moves the result in proportion to the trace of the matrix's inverse, which the squared
         gradient for the data estimates.
         """
-        return epsilon(variance) * variance * (self.to_data + self.to_covariance)
+        return epsilon(self.to_data) * (self.to_data + self.to_covariance)
 
 
 def _shift(x: Array) -> Array:
@@ -210,8 +216,7 @@ def rounding_error(
 
     u, v, w = _start(acov, ar, data.columns)
     (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
-    sensitivity = Sensitivity(jnp.sum(dw[:, -1] ** 2), jnp.abs(du).max())
-    return sensitivity.rounding(u[0]) + epsilon(u) * loss * len(u)
+    return Sensitivity.of(u[0], dw[:, -1], du).rounding + epsilon(u) * loss * len(u)
 
 
 @as_kernel
@@ -225,7 +230,7 @@ def moving_average_gradient(
         return logdet + products[0, 0]
 
     value, (d_acov, dw) = jax.value_and_grad(deviance, (0, 1))(acov, w)
-    return value, Sensitivity(jnp.sum(dw**2), jnp.abs(d_acov).max()), (d_acov, dw)
+    return value, Sensitivity.of(acov[0], dw, d_acov), (d_acov, dw)
 
 
 @as_kernel
@@ -259,5 +264,8 @@ def moving_average_deviance(
         F, left = steady.u[0], (n - t).astype(acov.dtype)
         return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
 
-    value, change = jax.jvp(parts, (acov,), (jnp.eye(1, len(acov), dtype=acov.dtype)[0],))
-    return value.sum(), Sensitivity(4 * jnp.abs(change[1]), jnp.abs(change.sum()))
+    # In units of the variance, or the derivative of 1 / F could underflow.
+    var, along = acov[0], jnp.eye(1, len(acov), dtype=acov.dtype)[0]
+    (logdet, squares), (d_logdet, d_squares) = jax.jvp(parts, (acov / var,), (along,))
+    sensitivity = Sensitivity(4 * jnp.abs(d_squares / var), jnp.abs(d_logdet + d_squares / var))
+    return logdet + jnp.asarray(n, var.dtype) * jnp.log(var) + squares / var, sensitivity

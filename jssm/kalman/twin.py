@@ -60,6 +60,13 @@ def _fast(*args: Any, fast: core.ClosedJaxpr, finish: Finish, **_: Any) -> Any:
     return finish(fast)(*args)
 
 
+def _lower_fast(context: mlir.LoweringRuleContext, *args: Any, **params: Any) -> Any:
+    """Where XLA partitions the program it may put collectives anywhere, and no kernel holds one."""
+    if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+        params["finish"] = core.jaxpr_as_fun
+    return mlir.lower_fun(_fast)(context, *args, **params)
+
+
 def _with_some(function: Callable[..., Any], args: Sequence[Any]) -> Callable[..., Any]:
     """`function` of those of its arguments that a dictionary names by position."""
     return lambda some: function(*(some.get(i, arg) for i, arg in enumerate(args)))
@@ -119,7 +126,7 @@ def _prune(wanted: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], cor
 TWIN.def_impl(_plain)
 TWIN.def_abstract_eval(lambda *_, plain, **__: plain.out_avals)
 mlir.register_lowering(TWIN, mlir.lower_fun(_plain))
-mlir.register_lowering(TWIN, mlir.lower_fun(_fast), platform="cpu")
+mlir.register_lowering(TWIN, _lower_fast, platform="cpu")
 ad.primitive_jvps[TWIN] = _jvp
 batching.fancy_primitive_batchers[TWIN] = _vmap
 pe.dce_rules[TWIN] = _prune

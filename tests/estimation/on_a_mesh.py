@@ -82,7 +82,7 @@ def local_level(variances):
 
 
 def own_sharding(mesh):
-    """The panel's log-likelihood and gradient, in the two ways that a user might shard them."""
+    """The panel's log-likelihood and gradient, in three ways that a user might shard them."""
     plan, split = jssm.plan(local_level(VARIANCES), ROWS[0]), PartitionSpec("series")
     one = jax.value_and_grad(lambda v, y: jssm.loglik(local_level(v), y, plan=plan))
 
@@ -96,7 +96,9 @@ def own_sharding(mesh):
         return jax.lax.psum(each.sum(), "series")
 
     rows = jax.device_put(ROWS, NamedSharding(mesh, split))
-    return [np.hstack(jax.jit(way)(VARIANCES, rows)).tolist() for way in (total, by_hand)]
+    in_time = jax.device_put(ROWS, NamedSharding(mesh, PartitionSpec(None, "series")))
+    ways = (total, rows), (by_hand, rows), (total, in_time)
+    return [np.hstack(jax.jit(way)(VARIANCES, data)).tolist() for way, data in ways]
 
 
 def main():

@@ -81,7 +81,7 @@ def test_a_user_s_own_sharding_of_loglik_gives_statsmodels_value_and_score(one_p
         peer.ssm.tolerance = 0
     value = sum(peer.loglike(VARIANCES[::-1]) for peer in peers)
     score = sum(peer.score(VARIANCES[::-1]) for peer in peers)[::-1]
-    np.testing.assert_allclose(one_process[0]["own"], [[value, *score]] * 2, rtol=1e-9)
+    np.testing.assert_allclose(one_process[0]["own"], [[value, *score]] * 3, rtol=1e-9)
 
 
 def test_the_processes_listen_on_loopback_alone(two_processes):

@@ -97,3 +97,10 @@ def test_by_name_it_has_no_fallback():
         jssm.loglik(BASIC, with_gaps(Y, 20), method="rank_one")
     with pytest.raises(FloatingPointError, match="method='auto'"):
         jssm.loglik(BASIC, Y + 1e7, method="rank_one")
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1.0, 1e120])
+def test_the_rounding_estimate_does_not_depend_on_units(unit):
+    y = unit * np.random.default_rng(0).normal(size=300)
+    assert not holds(structural(polynomial(0, 0, 0, 0.0), noise=unit**2), y)
+    assert holds(structural(polynomial(unit**2), noise=unit**2), y)
