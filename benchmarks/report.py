@@ -30,16 +30,16 @@ def median_seconds(function, *args, repeats=20):
     return float(np.median(times[1:]))
 
 
-def best_seconds(calls, rounds=20):
+def best_seconds(calls, rounds=10):
     """Each call's median in its best round. They take turns, so a slow spell falls on all alike.
 
-    Calls that take long have fewer repeats in a round, and beyond 0.2 s only three rounds.
+    Calls that take long have fewer repeats in a round, and beyond 0.2 s are timed only twice.
     """
     first = [median_seconds(call, repeats=1) for call in calls]
-    times = [[] for _ in calls]
+    times = [[] if rough < 0.2 else [rough] for rough in first]
     for done in range(rounds):
         for call, rough, own in zip(calls, first, times, strict=True):
-            if rough < 0.2 or done < 3:
+            if rough < 0.2 or done == 0:
                 own.append(median_seconds(call, repeats=int(np.clip(0.05 / rough, 1, 200))))
     return [min(own) for own in times]
 

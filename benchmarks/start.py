@@ -19,7 +19,7 @@ SCRIPTS = {
 }
 
 
-def seconds(rounds=5):
+def seconds(rounds=3):
     """Each library's median."""
     with TemporaryDirectory() as folder:
         path = Path(folder) / "y.npy"
