@@ -2,8 +2,8 @@
 
 Standardise the series by a diagonal H, and let the rows of Q be an orthonormal basis for the
 columns of the standardised Z. Then `Q y` follows a system with m series and unit noise, and the
-rest of y is noise alone (Jungbacker and Koopman 2015; Durbin and Koopman, section 6.5). Where Z has
-a lower rank, as at a step with many gaps, some rows of Q are zero and add only a constant.
+rest of y is noise alone. Where Z has a lower rank, as at a step with many gaps, some rows of Q are
+zero and add only a constant.
 
 The score is that of `scoring`, whose u is `Q' u* + rest` and whose D is `I - Q' (I - D*) Q`. It is
 not the derivative of the projection, which has none where the rank of Z can change.

@@ -42,7 +42,8 @@ def settle_plan(ssm: StateSpace, data: Data, plan: Plan | None, method: Any) -> 
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
             f"method must be one of {', '.join(METHODS)}; found {method!r}. "
-            "(rank_one and projected serve loglik alone, and jssm.Collapsed loglik and filter.)"
+            "(rank_one and projected serve loglik with gradient='score' alone, and jssm.Collapsed "
+            "loglik and filter.)"
         )
     if plan is not None:
         check_plan(plan, ssm, data)
