@@ -163,8 +163,8 @@ def longest_scan(jaxpr):
     longest = 0
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
-        if platforms := equation.params.get("branches_platforms"):
-            inner = [x for x, where in zip(inner, platforms, strict=True) if where != ("cpu",)]
+        if equation.primitive.name == "twin":
+            inner = [equation.params["plain"].jaxpr]
         if equation.primitive.name == "scan":
             longest = max(longest, equation.params["length"])
         longest = max([longest, *map(longest_scan, inner)])
