@@ -1,14 +1,21 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import gc
+import importlib.metadata
 import os
 
-# The suite compiles thousands of small programs and runs each once, so compile them cheaply.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
-)
+# The suite compiles thousands of small programs and runs each once, so compile them cheaply. Set
+# XLA_FLAGS="" for XLA's defaults. An unknown flag ends the process without a word, so each is given
+# only to the releases that are known to have it.
+_JAXLIB = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
+_LAST_KNOWN_IN = {
+    "--xla_cpu_use_fusion_emitters=false": (0, 10),
+    "--xla_backend_optimization_level=0": (0, 12),
+    "--xla_cpu_parallel_codegen_split_count=1": (0, 12),
+    "--xla_llvm_disable_expensive_passes=true": (0, 12),
+}
+_FLAGS = [flag for flag, last in _LAST_KNOWN_IN.items() if last >= _JAXLIB]
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin on the other core.
 
 import jax
@@ -16,12 +23,10 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.kalman.room import Room
+from jssm.base.memory_maps import share_of_maps_in_use
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-
-_ROOM = Room(share=0.3)
 
 
 def pytest_collection_finish():
@@ -37,6 +42,22 @@ def _docstring_names(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Compiled programs hold memory maps, of which a process may have only so many."""
+    """The programs that the tests jit hold memory maps, of which a process has only so many."""
     yield
-    _ROOM.make()
+    if share_of_maps_in_use() > 0.3:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles."""
+    seen = []
+
+    def listen(event, _duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

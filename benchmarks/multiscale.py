@@ -33,7 +33,7 @@ def measure(kind, n):
 
     # Compiling ahead of time spares the graph a warm-up call, which would double the run.
     problem, began = inference.pose(model, z, leaf), time.perf_counter()
-    program = inference._smooth.lower(problem).compile()
+    program = jax.jit(inference._smooth).lower(problem).compile()
     compiling, times = time.perf_counter() - began, []
     for _ in range(7 if kind == "Tree" else 1):
         began = time.perf_counter()

@@ -14,6 +14,7 @@ import pytest
 import jssm
 from jssm import multiscale
 from jssm.kalman.routes import METHODS
+from tests.internals import has_kernels
 from tests.systems import observe, polynomial, random_system, structural
 
 HOST_ONLY = re.compile("callback|lapack|xla_cpu")
@@ -24,11 +25,12 @@ SERIES = observe(TREND, 6)
 
 
 def host_only(function, *arguments, platforms=("cuda", "tpu")):
-    """What the lowered module holds that needs a CPU."""
+    """What the lowered module holds that needs a CPU, and any product that would lose digits."""
     exported = jax.export.export(jax.jit(function), platforms=platforms)(*arguments)
     lines = exported.mlir_module().splitlines()
     code = "\n".join(line for line in lines if not line.startswith("#loc"))
-    return set(HOST_ONLY.findall(code))
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    return set(HOST_ONLY.findall(code)) | {line for line in products if "HIGHEST, H" not in line}
 
 
 def batched(function):
@@ -68,7 +70,8 @@ def draws(ssm, y):
 def stationary_and_coloured(ssm, y):
     system = jssm.Coloured(jssm.stationary_start(ssm), noise_transition=np.eye(2) / 2)
     functions = jssm.loglik, jssm.filter, jssm.smooth, jssm.score
-    return [function(system, y, method="exact") for function in functions]
+    results = [function(system, y, method="exact") for function in functions]
+    return results, jax.jacrev(jssm.stationary_start)(ssm), system.as_state_space()
 
 
 @pytest.mark.parametrize(
@@ -90,7 +93,12 @@ def planned(ssm, y, plan):
 def test_the_rank_one_route_is_for_the_cpu_only_on_a_cpu():
     arguments = TREND, SERIES, jssm.plan(TREND, SERIES)
     assert not host_only(planned, *arguments)
-    assert host_only(planned, *arguments, platforms=["cpu"]) == {"lapack", "xla_cpu"}
+    missing = set() if has_kernels() else {"xla_cpu"}
+    assert host_only(planned, *arguments, platforms=["cpu"]) == {"lapack", "xla_cpu"} - missing
+
+
+def test_a_product_of_default_precision_cannot_pass():
+    assert host_only(jnp.matmul, np.eye(2), np.eye(2))
 
 
 def test_a_callback_cannot_pass():
@@ -101,7 +109,9 @@ def test_a_callback_cannot_pass():
 def test_a_bound_model_lowers_for_accelerators():
     bound = jssm.bind(jssm.Trend() + jssm.Cycle() + jssm.ARIMA((1, 0, 1)), SERIES)
     params = dict.fromkeys(bound.param_names, 0.5) | {"cycle.period": 8.0}
-    assert not host_only(bound.state_space, params)
+    assert not host_only(jax.jacrev(bound.state_space), params)
+    joint = jssm.bind(jssm.common(jssm.Level()) + jssm.VARMA((1, 1)) + jssm.DynamicFactor(), Y)
+    assert not host_only(joint.state_space, dict.fromkeys(joint.param_names, 0.1))
 
 
 def test_multiscale_functions_lower_for_accelerators():
@@ -112,6 +122,7 @@ def test_multiscale_functions_lower_for_accelerators():
                 [f(model, z) for f in both],
                 multiscale.simulate(KEY, model),
                 multiscale.covariance(model),
+                jax.grad(multiscale.loglik)(model, z),
             )
             for model in (tree, graph)
         ]

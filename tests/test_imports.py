@@ -2,10 +2,13 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    "_xla",
+    "base",
     "system",
     "kalman",
     "models",
@@ -48,3 +51,30 @@ def test_imports_point_down():
 def test_no_modules_import_each_other():
     graph = {name: set(imported(tree.body)) for name, tree in SOURCES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+def sources_with(pattern):
+    """The modules outside `_xla` whose code has a match, docstrings apart."""
+    found = set()
+    for name, tree in SOURCES.items():
+        nodes = (
+            n for n in ast.walk(tree) if isinstance(n, ast.Attribute | ast.Import | ast.ImportFrom)
+        )
+        if "._xla" not in name and any(re.search(pattern, ast.unparse(node)) for node in nodes):
+            found.add(name)
+    return found
+
+
+def test_only_the_xla_folder_uses_the_internals_of_jax():
+    internals = r"(core|extend|interpreters|experimental|_src|lib)\b"
+    assert sources_with(rf"jax\.{internals}|from jax import .*\b{internals}|jaxlib") == set()
+
+
+def test_only_the_backend_loads_the_xla_folder():
+    naming = {name for name, tree in SOURCES.items() if "jssm._xla" in ast.unparse(tree)}
+    assert {name for name in naming if "._xla" not in name} == {"jssm.base.backend"}
+
+
+def test_only_one_module_compiles():
+    assert sources_with(r"jax\.jit$|\)\.compile$|import .*\bjit\b") == {"jssm.base.programs"}
+    assert sources_with("clear_caches") == set()

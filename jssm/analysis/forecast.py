@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jssm.analysis import plots
 from jssm.analysis.labels import Labels
 from jssm.analysis.predictions import predict
+from jssm.base.runtime import library_settings
 from jssm.kalman.simulation import simulate
 from jssm.system.arguments import check_count
 from jssm.system.memory import check_memory
@@ -40,7 +41,7 @@ class Origin(NamedTuple):
         check_memory(32.0 * draws * steps * sum(self.ssm.design.shape[-2:]), what, "Draw fewer")
         if n:
             future = predict(window(self.ssm, 0, n), self.y).end.of(future)
-        with jax.enable_x64(True):
+        with library_settings():
             key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
             return np.moveaxis(np.array(simulate(key, future, steps, draws=draws).y), 0, -1)
 

@@ -4,7 +4,6 @@
 length and runs without a plan, and the augmented route is compiled only if some series needs it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jssm.base.runtime import library_settings
 from jssm.kalman.attempts import attempt
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer, Doubts, Outcome
 from jssm.kalman.routes import raise_on_failure
 from jssm.kalman.status import Route, Status
-from jssm.kalman.xla import compile_program
-from jssm.system.checks import AXES, varies
+from jssm.system.checks import varies
 from jssm.system.data import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -55,15 +54,6 @@ def _padded(ssm: StateSpace, data: Data) -> tuple[StateSpace, Data]:
     return unchecked(ssm, **fields), jax.tree.map(lambda x: pad_steps(x, length, False), data)
 
 
-@functools.lru_cache(maxsize=32)
-def _program(task: Callable[[Forward], Answer], route: Route, shapes: tuple[Any, ...]) -> Any:
-    def one_route(*leaves: Any) -> tuple[Outcome, Doubts]:
-        ssm = StateSpace.tree_unflatten(None, leaves[: len(AXES)])
-        return attempt(Partial(task), ssm, Data(*leaves[len(AXES) :]), None, route)
-
-    return compile_program(one_route, *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-
-
 def run(
     task: Callable[[Forward], Answer], ssm: StateSpace, y: Float[np.ndarray, "n *p"]
 ) -> Outcome:
@@ -72,13 +62,11 @@ def run(
     Raises:
         ValueError: If the system or y is invalid, or y is impossible under the system.
     """
-    with jax.enable_x64(True):
+    with library_settings():
         ssm, data = _padded(*prepare(jax.device_get(ssm), np.asarray(y, np.float64)))
-        leaves = jax.tree.leaves((ssm, data))
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
         def on(route: Route) -> tuple[Outcome, Doubts]:
-            return jax.device_get(_program(task, route, shapes)(*leaves))
+            return jax.device_get(attempt(Partial(task), ssm, data, None, route))
 
         outcome, doubts = on(Route.EXACT)
         if doubts.inaccurate:

@@ -17,7 +17,6 @@ the core's treatment of what is diffuse or unidentified.
 """
 
 import dataclasses
-import functools
 from typing import Any, Literal
 
 import jax
@@ -26,13 +25,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
 from jssm.coloured.system import Coloured, check_shapes, has_regular_steps
 from jssm.kalman.planning import Plan, check_plan, try_plan
 from jssm.kalman.status import Status
 from jssm.models.arrays import array_module, block_diagonal
 from jssm.system.checks import AXES, START, joint_noise_cov
 from jssm.system.data import NARROWING, Data, prepare
-from jssm.system.linalg import flush, is_traced, symmetric
+from jssm.system.linalg import flush, symmetric
 from jssm.system.statespace import StateSpace, unchecked
 
 # The extra series: none, the next state, or the signal and then the noise.
@@ -110,9 +111,10 @@ def _with_views(fields: dict[str, Any], now: StateSpace, views: Views) -> dict[s
     }
 
 
-@functools.partial(jax.jit, static_argnames=("carried", "views"))
-@jax.default_matmul_precision("highest")
-def difference(system: Coloured, data: Data, carried: tuple[int, ...], views: Views) -> StateSpace:
+@compiled
+def difference(
+    system: Coloured, data: Data, *, carried: tuple[int, ...], views: Views
+) -> StateSpace:
     """The system with white noise. `carried` lists the series that may have gaps."""
     ssm, n = system.ssm, len(data.values)
 

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.base.backend import vary_alike
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
 from jssm.coloured.differencing import (
     Views,
     difference,
@@ -25,8 +28,6 @@ from jssm.kalman.planning import Plan
 from jssm.kalman.results import FilterResult, SmoothResult
 from jssm.models.limits import check_size
 from jssm.system.data import Data, check_system
-from jssm.system.linalg import is_traced
-from jssm.system.loops import alike
 from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace
 
@@ -72,7 +73,7 @@ def _white(
     system: Coloured, data: Data, plan: Plan | None, carried: tuple[int, ...], views: Views
 ) -> tuple[StateSpace, Any, Plan | None]:
     """The system with white noise, its observations and its plan."""
-    white = difference(system, data, carried, views)
+    white = difference(system, data, carried=carried, views=views)
     xp = jnp if is_traced(data) else np
     y = extend(xp.where(data.observed, data.values, np.nan), white, np.nan)
     return white, y, extend_plan(plan, white)
@@ -132,7 +133,7 @@ def score(
         return likelihood.score(ssm, y, plan=plan, method=method)
     # The score of the white system, taken back through the differencing by the chain rule.
     system, data = prepare_coloured(ssm, y)
-    gaps, (system, _) = settle_gaps(system, data, plan), alike((system, data))
+    gaps, (system, _) = settle_gaps(system, data, plan), vary_alike((system, data))
 
     def white(system: Coloured) -> tuple[StateSpace, Any]:
         made, y, plan = _white(system, data, *gaps, "none")
@@ -156,11 +157,12 @@ def filter(
         return filtering.filter(ssm, y, plan=plan, method=method)
     # The white system's predictions are the filtered states, and its extra series predict.
     white = _run(filtering.filter, ssm, y, plan, "prediction", method=method)
-    return _filtered(white, *ssm.ssm.design.shape[-2:])
+    p, m = ssm.ssm.design.shape[-2:]
+    return _filtered(white, p=p, m=m)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _filtered(white: FilterResult, p: int, m: int) -> FilterResult:
+@compiled
+def _filtered(white: FilterResult, *, p: int, m: int) -> FilterResult:
     fields: dict[str, Any] = {}
     for part in ("cov", "finite_cov", "diffuse_cov"):
         cov = getattr(white, f"forecast_{part}")
@@ -197,11 +199,12 @@ def smooth(
         return smoothing.smooth(ssm, y, plan=plan, method=method)
     # The white system's disturbances are (eta, gamma), and its extra series the parts of y.
     white = _run(smoothing.smooth, ssm, y, plan, "parts", method=method)
-    return _smoothed(white, *ssm.ssm.design.shape[-2:])
+    p, m = ssm.ssm.design.shape[-2:]
+    return _smoothed(white, p=p, m=m)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _smoothed(white: SmoothResult, p: int, m: int) -> ColouredSmoothResult:
+@compiled
+def _smoothed(white: SmoothResult, *, p: int, m: int) -> ColouredSmoothResult:
     sources = {
         "state": ("state", slice(m)),
         "signal": ("signal", slice(p, 2 * p)),

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.base.runtime import is_traced
 from jssm.models.arrays import array_module, block_diagonal, side_by_side
 from jssm.system.checks import check_values, joint_noise_cov, varies
 from jssm.system.data import check_system, concrete_float64, is_time_invariant
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, as_field, common_dtype
 from jssm.system.stationary import lyapunov
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from jssm.base.runtime import default_device, library_settings, on_cpu
 from jssm.estimation.meshes import devices_of, from_every_process
-from jssm.kalman.xla import on_cpu
 
 _abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 
@@ -50,7 +50,7 @@ class Workers:
     @classmethod
     def of(cls, mesh: Any = None) -> "Workers":
         """Those of a user's mesh, or else the calling thread's default device."""
-        return cls([jax.default_device.value]) if mesh is None else cls(devices_of(mesh), mesh)
+        return cls([default_device()]) if mesh is None else cls(devices_of(mesh), mesh)
 
     @property
     def wide(self) -> bool:
@@ -82,7 +82,7 @@ class Workers:
 
         def run(job: Job, device: Any) -> tuple[list[int], Any]:
             _abandoned.set(abandoned)
-            with jax.enable_x64(True), jax.default_device(device):
+            with library_settings(), jax.default_device(device):
                 return job.positions, job.run()
 
         done: list[tuple[list[int], Any]] = []

@@ -73,9 +73,14 @@ def unknown_like(start: Any) -> Any:
     return jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan)[()], start)
 
 
+def as_floats(start: Any) -> Any:
+    """The starting values as float64 JAX arrays."""
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), start)
+
+
 def moves_in_steps(function: Callable[[Any], Any], start: Any) -> bool:
     """Whether the function gives a time-invariant system, to which rows can be added."""
-    system = function(jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), start))
+    system = function(as_floats(start))
     return _time_invariant(system)
 
 

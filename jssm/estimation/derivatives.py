@@ -15,16 +15,16 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jssm.analysis.passes import pad_steps, round_length
+from jssm.base.programs import compiled
+from jssm.base.runtime import library_settings
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.custom import as_state_space
-from jssm.estimation.engines import compiled_once
 from jssm.estimation.filter_objective import Build, Likelihood
 from jssm.estimation.history import same_loglik
 from jssm.estimation.inputs import Inputs
 from jssm.kalman.attempts import attempt
 from jssm.kalman.filtering import filter_task
 from jssm.kalman.status import Route
-from jssm.kalman.xla import compile_program
 from jssm.models.model import Model
 from jssm.system.data import is_time_invariant, prepare
 from jssm.system.statespace import StateSpace
@@ -68,7 +68,7 @@ def component_problem(model: Model, params: dict[str, float], inputs: Inputs) ->
 
 def function_problem(function: Any, params: Any, ssm: StateSpace, y: np.ndarray) -> Problem:
     """The likelihood of a user's function, which gives `ssm` at the parameters."""
-    with jax.enable_x64(True):
+    with library_settings():
         values, unflatten = ravel_pytree(params)
     if is_time_invariant(ssm):
         y = pad_steps(y, round_length(len(y)), np.nan)
@@ -86,14 +86,10 @@ def _terms(build: Build, route: Route, values: Array, extra: Any, y: Array) -> A
     return outcome.value["loglik_terms"], (outcome.loglik, ~doubts.inaccurate)
 
 
-@compiled_once
-def _program(of: Any, build: Build, route: Route, tree: Any, shapes: tuple[Any, ...]) -> Any:
-    def along(direction: Array, values: Array, extra: Any, y: Array) -> Any:
-        function = functools.partial(of, build, route, extra=extra, y=y)
-        return jax.jvp(function, (values,), (direction,), has_aux=True)
-
-    example = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return compile_program(along, example[0], *example)
+@compiled
+def _along(direction: Array, values: Array, extra: Any, y: Array, *, of: Any, **static: Any) -> Any:
+    function = functools.partial(of, static["build"], static["route"], extra=extra, y=y)
+    return jax.jvp(function, (values,), (direction,), has_aux=True)
 
 
 def _jacobian(
@@ -101,12 +97,10 @@ def _jacobian(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A vector, and in columns its derivatives by the chosen parameters."""
     build, *inputs = problem
-    leaves, tree = jax.tree.flatten(inputs)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     first, *others = np.eye(len(problem.values))[list(which)]
-    with jax.enable_x64(True):
+    with library_settings():
         for route in (Route.EXACT, Route.AUGMENTED):
-            program = _program(of, build, route, tree, shapes)
+            program = functools.partial(_along, of=of, build=build, route=route)
             value, column, (loglik, accurate) = jax.device_get(program(first, *inputs))
             if accurate:
                 break

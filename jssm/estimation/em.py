@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jssm.base.runtime import is_traced, library_settings
 from jssm.coloured.inference import filter, plan, score, smooth
 from jssm.coloured.system import Coloured, has_regular_steps
 from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
@@ -19,7 +20,7 @@ from jssm.estimation.optimise import Optimiser
 from jssm.estimation.status import FitStatus
 from jssm.kalman.planning import Plan
 from jssm.kalman.status import Status
-from jssm.system.linalg import epsilon, is_traced, symmetric
+from jssm.system.linalg import epsilon, symmetric
 from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -140,7 +141,7 @@ def fit_em(
     names = allowed[:3] if estimate is None else read_names(estimate, allowed)
     limit = EM_STEPS if max_steps is None else Optimiser().step_limit(max_steps, 0)
     _check(system, names)
-    with jax.enable_x64(True):
+    with library_settings():
         system = jax.tree.map(lambda field: np.asarray(field, np.float64), system)
         y = read_steps(y, "y", regular=has_regular_steps(system)).astype(np.float64)
         pattern, count = plan(system, y), np.count_nonzero(~np.isnan(y))

@@ -1,15 +1,9 @@
 """What the search needs from a way of computing the likelihood of a chunk of series."""
 
-import functools
-import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Case(NamedTuple):
@@ -64,24 +58,3 @@ class Engine(Protocol):
 
     def climb(self, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """Maximise for the chosen series, over the free numbers for which `moves` is true."""
-
-
-def compiled_once(make: Function) -> Function:
-    """Cache a function that compiles for the default device. Threads wait for the first to ask."""
-
-    @functools.lru_cache(maxsize=64)
-    def slot(*_: Any) -> tuple[threading.Lock, list[Any]]:
-        return threading.Lock(), []
-
-    finding = threading.Lock()
-
-    @functools.wraps(make)
-    def cached(*key: Any) -> Any:
-        with finding:
-            lock, made = slot(jax.default_device.value, jax.sharding.get_abstract_mesh(), *key)
-        with lock:
-            if not made:
-                made.append(make(*key))
-        return made[0]
-
-    return cached  # type: ignore[return-value]

@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.programs import compiled
 from jssm.estimation.batches import stop_if_abandoned
-from jssm.estimation.engines import compiled_once
 from jssm.estimation.optimise import Optimiser, Search
 from jssm.kalman.attempts import attempt
 from jssm.kalman.branching import first_that_holds
@@ -20,7 +20,6 @@ from jssm.kalman.projection import is_wide, projected_score
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route
 from jssm.kalman.tally import Totals
-from jssm.kalman.xla import compile_program
 from jssm.system.checks import AXES
 from jssm.system.data import Data, prepare
 from jssm.system.statespace import StateSpace
@@ -95,10 +94,9 @@ class Likelihood:
         return Evaluation(loglik, pull_back(score)[0], totals, accurate)
 
 
-@compiled_once
-def _program(likelihood: Likelihood, tree: Any, shapes: tuple[Any, ...]) -> Any:
-    example = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return compile_program(likelihood.__call__, *example)
+@compiled
+def _evaluate(likelihood: Likelihood, free: Array, extra: Any, y: Array) -> Evaluation:
+    return likelihood(free, extra, y)
 
 
 def _traceable(likelihood: Likelihood, extra: Any, y: Array, frame: Frame, x: Array) -> Any:
@@ -118,10 +116,7 @@ class FilterObjective:
         """The likelihood at a point, as NumPy values."""
         stop_if_abandoned()
         inputs = jax.tree.map(np.asarray, (free, self.extra, self.y))
-        leaves, tree = jax.tree.flatten(inputs)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        program = _program(Likelihood(self.build, self.route), tree, shapes)
-        return jax.device_get(program(*inputs))
+        return jax.device_get(_evaluate(Likelihood(self.build, self.route), *inputs))
 
     def maximise(
         self, optimiser: Optimiser, free: np.ndarray, frame: Frame, limit: int

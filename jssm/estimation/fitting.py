@@ -1,7 +1,6 @@
 """`jssm.fit` and `jssm.fit_many`."""
 
 import collections
-import hashlib
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -10,10 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jssm.base.programs import fingerprint
+from jssm.base.runtime import library_settings
 from jssm.estimation import components, custom
 from jssm.estimation.batches import Job, Workers
 from jssm.estimation.inputs import Inputs, read_inputs
-from jssm.estimation.meshes import from_every_process
+from jssm.estimation.meshes import same_call_everywhere
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.panels import members, one_each
 from jssm.estimation.results import Fit, Fits
@@ -121,7 +122,7 @@ def fit(
         fixed: For components, the values of parameters that are not to be estimated, by name.
         start: For components, optional starting values by name. For a function, the pytree to
             start from.
-        optimizer: Any optax optimizer. It minimises minus the log-likelihood per observation. The
+        optimizer: An optax optimizer. It minimises minus the log-likelihood per observation. The
             default is a quasi-Newton method that needs no tuning.
         max_steps: The most updates in one search.
         method: The route; see `jssm.loglik`. For components "auto" tries the rank-one recursion
@@ -139,7 +140,7 @@ def fit(
         >>> round(nile.loglik, 5), round(nile.params["level.var"])
         (-633.46456, 1469)
     """
-    with jax.enable_x64(True):
+    with library_settings():
         read = _reader(model, start)(y, exog, times)
         settings = _settings(read.model, start, fixed, optimizer, max_steps, method)
         (estimate,) = next(_jobs({0: read}, settings)).run()
@@ -201,22 +202,27 @@ def fit_many(
         >>> fits.converged.tolist(), round(fits[0].loglik, 5)
         ([True, True], -633.46456)
     """
-    labels, items = members(series)
-    extras = (
-        one_each(exog, "exog", labels, len(items)),
-        one_each(times, "times", labels, len(items)),
-    )
-    with jax.enable_x64(True):
-        readable, errors = _read_all(_reader(model, start), zip(items, *extras, strict=True))
-        like = next(iter(readable.values())).model if readable else model
-        if errors and not readable and isinstance(like, Model) and like._needs_columns:
-            raise errors[0]  # Not even the names of the parameters are known.
-        settings = _settings(like, start, fixed, optimizer, max_steps, method, mesh)
-        nothing = unknown(like) if isinstance(like, Model) else custom.unknown_like(start)
-        common = read_shared(like, shared, settings)
-        if common and any(read.model != like for read in readable.values()):
-            raise ValueError("With shared, every series needs the same columns in the same order.")
-        _check_same_call(like, readable, settings, common)
+    with library_settings():
+        workers = Workers.of(mesh)
+        with same_call_everywhere(workers.mesh) as digest:
+            labels, items = members(series)
+            extras = (
+                one_each(exog, "exog", labels, len(items)),
+                one_each(times, "times", labels, len(items)),
+            )
+            readable, errors = _read_all(_reader(model, start), zip(items, *extras, strict=True))
+            like = next(iter(readable.values())).model if readable else model
+            if errors and not readable and isinstance(like, Model) and like._needs_columns:
+                raise errors[0]  # Not even the names of the parameters are known.
+            settings = _settings(like, start, fixed, optimizer, max_steps, method, workers.mesh)
+            nothing = unknown(like) if isinstance(like, Model) else custom.unknown_like(start)
+            common = read_shared(like, shared, settings)
+            if common and any(read.model != like for read in readable.values()):
+                raise ValueError(
+                    "With shared, every series needs the same columns in the same order."
+                )
+            if digest is not None:
+                _describe_call(digest, like, readable, settings, common)
         done = settings.workers.run(_jobs(readable, settings), len(readable), progress)
         estimates = {i: one for job in done for i, one in zip(*job, strict=True)}
         together: dict[int, Estimate] = {}
@@ -259,24 +265,24 @@ def _read_all(
     return readable, errors
 
 
-def _check_same_call(
-    model: ModelLike, series: dict[int, _Read], settings: Settings, shared: tuple[str, ...]
+def _describe_call(
+    digest: Any,
+    model: ModelLike,
+    series: dict[int, _Read],
+    settings: Settings,
+    shared: tuple[str, ...],
 ) -> None:
-    """Processes take each other's results, which would be wrong for other data or settings."""
-    mesh = settings.workers.mesh
-    if mesh is None or not mesh.is_multi_process:
-        return
-    start = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(settings.start)]
-    call = model, shared, start, settings.fixed, settings.limit, settings.method, list(series)
-    digest = hashlib.sha256(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
+    """Add everything that the estimates depend on to a digest."""
+    start = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), settings.start)
+    search = settings.fixed, settings.limit, settings.method, settings.optimiser.fingerprint()
+    computes = (
+        None if isinstance(model, Model) else fingerprint(model, custom.as_floats(settings.start))
+    )
+    call = model, computes, shared, start, search, list(series)
+    digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
     for _, inputs in series.values():
         for array in (inputs.y, inputs.exog, inputs.times):
             digest.update(b"" if array is None else repr(array.shape).encode() + array.tobytes())
-    if len(set(from_every_process(mesh, digest.digest))) > 1:
-        raise ValueError(
-            "The processes of mesh called fit_many with different series or arguments. Give each "
-            "the whole batch, in the same order; fit_many divides the work."
-        )
 
 
 def _warn_of(fits: list[Fit], labels: Sequence[Any]) -> None:

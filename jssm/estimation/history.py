@@ -17,6 +17,7 @@ from jssm.analysis.forecast import Forecast, Origin
 from jssm.analysis.labels import Labels
 from jssm.analysis.passes import over_time
 from jssm.analysis.predictions import Predictions, Start, predict
+from jssm.base.runtime import library_settings
 from jssm.estimation.custom import as_state_space
 from jssm.estimation.inputs import Inputs
 from jssm.estimation.systems import state_space
@@ -99,7 +100,7 @@ def same_loglik(found: float, fitted: float) -> bool:
 
 def called(function: Any, params: Any) -> Any:
     """What a user's function returns at the parameters, in float64 NumPy."""
-    with jax.enable_x64(True):
+    with library_settings():
         return jax.device_get(function(jax.tree.map(jax.numpy.asarray, params)))
 
 
@@ -209,7 +210,7 @@ class History:
         check_size(self._state_count, len(stretch.inputs))
         if stretch.ssm is not None:
             return stretch.ssm if start is None else start.of(stretch.ssm)
-        with jax.enable_x64(True):
+        with library_settings():
             return jax.device_get(state_space(self.model, self.params, stretch.inputs, start))
 
     def _stretch(self, inputs: Inputs, system: Any) -> Stretch:

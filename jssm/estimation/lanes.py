@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jssm.base.programs import compiled
+
 OverChunk = Callable[[Int[Array, ""], Any, Any], Any]
 
 
@@ -23,7 +25,7 @@ def _capacity(rows: Any) -> int:
 
 def one_by_one(one: Callable[[Any, Any], Any]) -> OverChunk:
     """`one(row, shared)` for each row in turn."""
-    one = jax.jit(one)  # Traced once, though called twice below.
+    one = compiled(one)  # Traced once, though called twice below.
 
     def each(count: Array, rows: Any, shared: Any) -> Any:
         def row(i: Any) -> Any:

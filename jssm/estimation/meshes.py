@@ -1,13 +1,17 @@
 """The devices of a mesh, and the exchange of values between the processes that own them."""
 
+import contextlib
+import hashlib
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Shaped
+
+from jssm.base.programs import compiled
 
 Value = TypeVar("Value")
 
@@ -26,8 +30,9 @@ def devices_of(mesh: Any) -> list[Any]:
     return list(mesh.devices.flat)
 
 
-def _unchanged(array: Any) -> Any:
-    return array
+@compiled
+def _resharded(array: Any, *, sharding: NamedSharding) -> Any:
+    return jax.lax.with_sharding_constraint(array, sharding)
 
 
 def _all_gather(
@@ -36,7 +41,7 @@ def _all_gather(
     split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (mesh.axis_names, ()))
     rows = jax.make_array_from_callback((mesh.size, len(own)), split, lambda _: own[None])
     with jax.set_mesh(mesh):
-        return np.asarray(jax.jit(_unchanged, out_shardings=whole)(rows).addressable_data(0))
+        return np.asarray(_resharded(rows, sharding=whole).addressable_data(0))
 
 
 def from_every_process(mesh: Mesh | None, work: Callable[[], Value]) -> list[Value]:
@@ -62,3 +67,30 @@ def from_every_process(mesh: Mesh | None, work: Callable[[], Value]) -> list[Val
         if problem is not None:
             raise RuntimeError(f"Process {process} of the mesh failed with {problem}")
     return [value for value, _ in replies]
+
+
+@contextlib.contextmanager
+def same_call_everywhere(mesh: Mesh | None) -> Iterator[Any]:
+    """Around the reading of a call's arguments: raise on all processes if one fails or differs.
+
+    The body adds the arguments to the digest that this yields, which is None for one process.
+    """
+    if mesh is None or not mesh.is_multi_process:
+        yield None
+        return
+    digest, failure = hashlib.sha256(), None
+    try:
+        yield digest
+    except Exception as error:
+        failure = error
+
+    def outcome() -> bytes:
+        if failure is not None:
+            raise failure
+        return digest.digest()
+
+    if len(set(from_every_process(mesh, outcome))) > 1:
+        raise ValueError(
+            "The processes of mesh called fit_many with different series or arguments. Give each "
+            "the whole batch, in the same order; fit_many divides the work."
+        )

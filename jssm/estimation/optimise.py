@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.base.programs import compiled, fingerprint
 from jssm.estimation import quasi_newton
+from jssm.estimation.optax_adapter import adapt
 from jssm.system.arguments import check_count
 
 if TYPE_CHECKING:
@@ -56,11 +59,18 @@ class Optimiser:
     transformation: "optax.GradientTransformation | None" = None
 
     def __post_init__(self) -> None:
-        given = self.transformation
-        if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
+        if (given := self.transformation) is None:
+            return
+        if not (hasattr(given, "init") and hasattr(given, "update")):
             raise TypeError(
                 f"optimizer must be an optax optimizer, such as optax.lbfgs(); found {given!r}."
             )
+        adapt(given)
+
+    def fingerprint(self) -> str:
+        """A digest of the optimiser's arithmetic and settings."""
+        objective = jax.value_and_grad(lambda x: jnp.sum(x**2))
+        return fingerprint(lambda x: self.minimise(objective, x, 1).x, np.ones(2))
 
     def step_limit(self, max_steps: int | None, k: int) -> int:
         """The given limit, or one that suits the optimiser."""
@@ -72,14 +82,14 @@ class Optimiser:
     def _optax(self) -> Any:
         if self.transformation is None:
             return quasi_newton
-        import optax  # It is slow to load, and the default does not need it.
-
-        return optax.with_extra_args_support(self.transformation)
+        return adapt(self.transformation)
 
     def begin(self, x: Float[Array, " k"]) -> Search:
         """A search that is about to evaluate x."""
         inf, no = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False)
-        state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self._optax().init(x))
+        state = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self._optax().init(x)
+        )
         zero = jnp.zeros((), jnp.int32)
         return Search(x, state, x, inf, jnp.zeros_like(x), zero, no, no, inf, zero)
 
@@ -138,14 +148,20 @@ class Optimiser:
         `evaluate` is the compiled objective. `value_and_grad` is the same as a traceable pytree,
         which only an optimiser with a line search of its own will compile. The default needs none.
         """
-        search = _begin(self, x)
+        search = _begin(x, optimiser=self)
         while not search.stopped and int(search.steps) < max_steps:
-            search = _advance(self, search, *evaluate(search.trial), value_and_grad)
+            search = _advance(search, *evaluate(search.trial), value_and_grad, optimiser=self)
         return jax.device_get(search._replace(state=None))
 
 
-_begin = jax.jit(Optimiser.begin, static_argnums=0)
-_advance = jax.jit(Optimiser.advance, static_argnums=0)
+@compiled
+def _begin(x: Array, *, optimiser: Optimiser) -> Search:
+    return optimiser.begin(x)
+
+
+@compiled
+def _advance(*args: Any, optimiser: Optimiser) -> Search:
+    return optimiser.advance(*args)
 
 
 def _value(value_and_grad: ValueAndGrad) -> Callable[[Array], Array]:

@@ -17,13 +17,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.base.backend import as_kernel
+from jssm.base.programs import compiled
 from jssm.estimation.batches import stop_if_abandoned
-from jssm.estimation.engines import Case, Climbed, Origin, Screened, compiled_once
+from jssm.estimation.engines import Case, Climbed, Origin, Screened
 from jssm.estimation.lanes import OverChunk, in_tiles, one_by_one, refilled
 from jssm.estimation.optimise import Optimiser, Search
 from jssm.estimation.parameters import candidates, constrain
 from jssm.kalman.rank_one import Differenced, deviance_parts, rounding_error
-from jssm.kalman.xla import compile_program
 from jssm.models.arrays import block_diagonal, side_by_side
 from jssm.models.model import Model
 
@@ -191,7 +192,7 @@ class RankOneEngine:
 
     def screen(self, candidates: np.ndarray, scale: np.ndarray) -> Screened:
         """See `Engine`."""
-        program = _screen_program(self.model, self.sizes, self.form, candidates.shape[1])
+        program = functools.partial(_screen, model=self.model)
         logdet, squares = self._call(program, (self.chunk, scale, candidates), ())
         usable = np.isfinite(logdet + squares).any(axis=1) & np.isfinite(self.constant)
         return Screened(logdet, squares, self.chunk.spare, usable & (self.chunk.spare > 0))
@@ -199,7 +200,7 @@ class RankOneEngine:
     def climb(self, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int) -> Climbed:
         """See `Engine`."""
         chunk, (free, unit, scale) = jax.tree.map(lambda leaf: leaf[which], self.chunk), origin
-        program = _climb_program(self.model, self.sizes, self.form, self.optimiser)
+        program = functools.partial(_climb, model=self.model, optimiser=self.optimiser)
         end, error = self._call(program, _Start(chunk, *origin), (moves, np.int64(limit)))
         loglik = -chunk.spare * (end.value + np.log(scale)) - self.constant[which] / 2
         accurate = (error < _ERROR_PER_OBSERVATION * chunk.spare) & np.isfinite(loglik)
@@ -211,7 +212,7 @@ class RankOneEngine:
         stop_if_abandoned()
         count, capacity = len(jax.tree.leaves(rows)[0]), self.form.capacity
         padded = jax.tree.map(lambda leaf: leaf[np.arange(capacity) % count], rows)
-        out = program(np.int64(count), padded, shared)
+        out = program(np.int64(count), padded, shared, lanes=self.form.lanes)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], out)
 
 
@@ -239,17 +240,14 @@ def _arma(model: Model, free: Array, scale: Array) -> tuple[Array, Array]:
     return form.autocovariances(), form.ar
 
 
-@compiled_once
-def _screen_program(model: Model, sizes: Layout, form: _Form, count: int) -> Any:
+@compiled
+def _screen(count: Array, rows: Any, shared: Any, *, model: Model, lanes: int | None) -> Any:
     def one(row: tuple[_Chunk, Array, Array], _: Any) -> tuple[Array, Array]:
         series, scale, starts = row
         data = _with_gap_columns(model, series)
         return lax.map(lambda free: deviance_parts(*_arma(model, free, scale), data), starts)
 
-    starts = np.zeros((form.capacity, count, len(model.param_names)))
-    rows = _empty_chunk(form.capacity, *sizes), np.zeros(form.capacity), starts
-    each = in_tiles(one, form.lanes) if form.lanes else one_by_one(one)
-    return compile_program(each, np.int64(0), rows, (), one_kernel=not form.lanes)
+    return (in_tiles(one, lanes) if lanes else as_kernel(one_by_one(one)))(count, rows, shared)
 
 
 class _Objective:
@@ -304,13 +302,16 @@ def _climb_in_lanes(model: Model, optimiser: Optimiser, lanes: int) -> OverChunk
     return each
 
 
-@compiled_once
-def _climb_program(model: Model, sizes: Layout, form: _Form, optimiser: Optimiser) -> Any:
-    free = np.zeros((form.capacity, len(model.param_names)))
-    rows = _Start(_empty_chunk(form.capacity, *sizes), free, free, np.zeros(form.capacity))
-    example = np.int64(0), rows, (np.ones(free.shape[1], bool), np.int64(0))
-    if form.lanes:
-        return compile_program(_climb_in_lanes(model, optimiser, form.lanes), *example)
-    # Another optimiser may hold operations that one kernel cannot.
-    default = optimiser.transformation is None
-    return compile_program(_climb_one_by_one(model, optimiser), *example, one_kernel=default)
+@compiled
+def _climb(
+    count: Array,
+    rows: _Start,
+    shared: Any,
+    *,
+    model: Model,
+    lanes: int | None,
+    optimiser: Optimiser,
+) -> Any:
+    if lanes:
+        return _climb_in_lanes(model, optimiser, lanes)(count, rows, shared)
+    return as_kernel(_climb_one_by_one(model, optimiser))(count, rows, shared)

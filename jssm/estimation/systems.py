@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jssm.base.runtime import full_precision
 from jssm.estimation.inputs import Inputs, read_inputs
 from jssm.models.arrays import AnyArray, array_module
 from jssm.models.limits import check_size
@@ -65,7 +66,8 @@ def state_space(
             field[0] if field.ndim == 3 else field
             for field in (step.transition, step.selection, step.state_cov)
         )
-        a, P, A = T @ a, T @ P @ T.T + R @ Q @ R.T, T @ A
+        with full_precision():
+            a, P, A = T @ a, T @ P @ T.T + R @ Q @ R.T, T @ A
     return unchecked(ssm, initial_mean=a, initial_cov=P, diffuse=A)
 
 

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jssm.analysis.passes import over_time
+from jssm.base.runtime import library_settings
 from jssm.estimation.derivatives import component_problem
 from jssm.estimation.filter_objective import Evaluation, FilterObjective
 from jssm.estimation.inputs import Inputs
@@ -205,7 +206,7 @@ def fit_variances(
     if not isinstance(model, Model):
         raise TypeError(f"model must be a sum of components; found {model!r}.")
     limit = EM_STEPS if max_steps is None else Optimiser().step_limit(max_steps, 0)
-    with jax.enable_x64(True):
+    with library_settings():
         model, inputs = read_for(model, y, exog, times)
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")

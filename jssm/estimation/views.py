@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from jssm.analysis import diagnostics, plots, residuals
@@ -12,6 +11,7 @@ from jssm.analysis.forecast import quantile
 from jssm.analysis.labels import Labels
 from jssm.analysis.passes import over_time
 from jssm.analysis.smoothed import Moments, Smoothed, smoothed
+from jssm.base.runtime import library_settings
 from jssm.estimation.history import History, called
 from jssm.estimation.systems import Part, parts
 from jssm.models.model import Model
@@ -48,7 +48,7 @@ class Views:
         model = self.history.model
         if not isinstance(model, Model):
             return []
-        with jax.enable_x64(True):
+        with library_settings():
             return parts(model, self.history.params, self.history.whole.inputs)
 
     @property

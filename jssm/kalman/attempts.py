@@ -4,21 +4,21 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jssm.base.backend import as_kernel
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.health import Answer, Doubts, Outcome, judge
 from jssm.kalman.planning import Plan, surely_identified, unplanned
 from jssm.kalman.sparse import Pattern, find_pattern
 from jssm.kalman.status import AUGMENTING, Route
 from jssm.kalman.timeline import Run
-from jssm.kalman.xla import as_kernel, quickly_compiled
 from jssm.system.checks import is_valid
 from jssm.system.data import Data
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, unchecked
 
 Task = Callable[[Forward], Answer]  # a pytree too: see jax.tree_util.Partial
@@ -47,7 +47,7 @@ def attempt(
     return _attempt(ssm, data, pattern, task, route=route, runs=runs, sparsity=sparsity)
 
 
-@quickly_compiled(static_argnames=("route", "runs", "sparsity"))
+@compiled
 def _attempt(
     ssm: StateSpace, data: Data, pattern: tuple[Array, Array] | None, task: Task, **static: Any
 ) -> tuple[Outcome, Doubts]:
@@ -70,17 +70,16 @@ def _checked_pass(
     sparsity: Pattern | None,
 ) -> tuple[Outcome, Doubts]:
     ssm, gaps = shared
-    with jax.default_matmul_precision("highest"):
-        forward = run_forward(ssm, data._replace(observed=gaps), route, runs, sparsity)
-        fixed = lax.stop_gradient(ssm)
-        checks: dict[str, Any] = {"valid": is_valid(vars(fixed))}
-        if forward.regression is not None:
-            # This count goes step by step, so it is skipped where the pass found every direction.
-            short = forward.totals.rank < fixed.diffuse.shape[1]
-            doubted = unchecked(fixed, diffuse=jnp.where(short, fixed.diffuse, 0))
-            checks["identified"] = surely_identified(doubted, gaps)
-        if rank is not None:
-            checks["fits_gaps"] = jnp.all(data.observed == gaps)
-            if route not in AUGMENTING:
-                checks["fits_rank"] = jnp.all(forward.terms.rank == rank)
-        return judge(forward, task(forward), **checks)
+    forward = run_forward(ssm, data._replace(observed=gaps), route, runs, sparsity)
+    fixed = lax.stop_gradient(ssm)
+    checks: dict[str, Any] = {"valid": is_valid(vars(fixed))}
+    if forward.regression is not None:
+        # This count goes step by step, so it is skipped where the pass found every direction.
+        short = forward.totals.rank < fixed.diffuse.shape[1]
+        doubted = unchecked(fixed, diffuse=jnp.where(short, fixed.diffuse, 0))
+        checks["identified"] = surely_identified(doubted, gaps)
+    if rank is not None:
+        checks["fits_gaps"] = jnp.all(data.observed == gaps)
+        if route not in AUGMENTING:
+            checks["fits_rank"] = jnp.all(forward.terms.rank == rank)
+    return judge(forward, task(forward), **checks)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jssm.base import backend
 from jssm.kalman.timeline import Run, Slice, scan_run
-from jssm.system import loops
 from jssm.system.linalg import clean_product, variances
 
 
@@ -59,4 +59,4 @@ def _reach(Z: Float[Array, "p m"], T: Float[Array, "m m"]) -> Float[Array, "p m"
         through = (reach[:, :, None] * T[None]).max(axis=1)
         return jnp.where(reach > 0, jnp.maximum(reach, through / growth), through)
 
-    return loops.fori_loop(0, len(T) - 1, one_step_further, Z)
+    return backend.fori_loop(0, len(T) - 1, one_step_further, Z)

@@ -22,13 +22,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jssm.base import backend
 from jssm.kalman.forward import Forward, join, step_of
 from jssm.kalman.parallel_linear import adjoints_at_once
 from jssm.kalman.sparse import closed_loop
 from jssm.kalman.status import Route
 from jssm.kalman.step import Belief, Record
 from jssm.kalman.timeline import Run, Slice, blocks, scan_run
-from jssm.system import loops
 from jssm.system.linalg import symmetric
 
 Step = Callable[[Any, Slice, Any], tuple[Any, Any]]
@@ -128,9 +128,9 @@ def _replay_run(
     def back(carry: Any, inputs: tuple[Belief, dict[str, Array]]) -> tuple[Any, Any]:
         return there_and_back(carry, inputs[0], forward.timeline._replace(**inputs[1]), block)
 
-    belief, checkpoints = loops.scan(skip, belief, rows)
+    belief, checkpoints = backend.scan(skip, belief, rows)
     carry, tail = there_and_back(carry, belief, forward.timeline, last)
-    carry, head = loops.scan(back, carry, (checkpoints, rows), reverse=True)
+    carry, head = backend.scan(back, carry, (checkpoints, rows), reverse=True)
     return carry, join([jax.tree.map(lambda x: lax.collapse(x, 0, 2), head), tail])
 
 

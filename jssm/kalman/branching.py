@@ -8,8 +8,9 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from jssm.system import loops
-from jssm.system.linalg import Tree, is_traced
+from jssm.base import backend
+from jssm.base.backend import Tree
+from jssm.base.runtime import is_traced
 
 
 @jax.custom_batching.custom_vmap
@@ -27,7 +28,7 @@ def branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree
     """Python's `if` for a concrete flag. Under `vmap`, all lanes take `if_true` if one does."""
     if not is_traced(flag):
         return if_true() if flag else if_false()
-    return loops.cond(_in_any_lane(flag), if_true, if_false)
+    return backend.cond(_in_any_lane(flag), if_true, if_false)
 
 
 def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:

@@ -21,12 +21,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.backend import as_kernel, vary_alike
+from jssm.base.programs import compiled
 from jssm.kalman.rank_one import moving_average_deviance, moving_average_gradient
-from jssm.kalman.xla import as_kernel, quickly_compiled
 from jssm.system.checks import joint_noise_cov
 from jssm.system.data import is_time_invariant
 from jssm.system.linalg import epsilon, symmetric, variances
-from jssm.system.loops import alike
 from jssm.system.statespace import StateSpace, unchecked
 
 _MOST_STATES = 1000
@@ -102,7 +102,7 @@ def _autocovariances(form: Differencing, ssm: StateSpace) -> Float[Array, " m+1"
 
 
 def _drift(form: Differencing, ssm: StateSpace) -> Float[Array, ""]:
-    return form.psi.sum(axis=0) @ ssm.state_intercept
+    return jnp.dot(form.psi.sum(axis=0), ssm.state_intercept)
 
 
 def _differenced(
@@ -127,9 +127,9 @@ def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
     return jnp.all(dominated & (cov == cov.T))
 
 
-@quickly_compiled(static_argnames="wanted")
+@compiled
 def rank_one_loglik(
-    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"], wanted: tuple[str, ...]
+    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"], *, wanted: tuple[str, ...]
 ) -> tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]:
     """The log-likelihood, its gradients for the wanted fields or "y", and whether they hold.
 
@@ -137,7 +137,7 @@ def rank_one_loglik(
     grown. No gradient for Z, T or A can be asked for.
     """
     form = lax.optimization_barrier(form)  # XLA takes seconds to fold large constant products.
-    return as_kernel(functools.partial(_rank_one_loglik, wanted))(*alike((ssm, form, y)))
+    return as_kernel(functools.partial(_rank_one_loglik, wanted))(*vary_alike((ssm, form, y)))
 
 
 def _rank_one_loglik(
@@ -149,15 +149,15 @@ def _rank_one_loglik(
         return _autocovariances(form, system), w
 
     inputs: dict[str, Any] = vars(ssm) | {"y": y}
-    with jax.default_matmul_precision("highest"):
-        (acov, w), pull_back = jax.vjp(reduced, {name: inputs[name] for name in wanted})
-        if wanted:
-            deviance, sensitivity, (d_acov, dw) = moving_average_gradient(acov, w)
-            (gradients,) = pull_back((-d_acov / 2, -dw / 2))
-        else:
-            # A copy of a long series takes as long as the recursion does.
-            at = Partial(_differenced_at, form, ssm.obs_intercept, _drift(form, ssm), y)
-            (deviance, sensitivity), gradients = moving_average_deviance(acov, at, len(w)), {}
+    (acov, w), pull_back = jax.vjp(reduced, {name: inputs[name] for name in wanted})
+    if wanted:
+        deviance, sensitivity, (d_acov, dw) = as_kernel(moving_average_gradient)(acov, w)
+        (gradients,) = pull_back((-d_acov / 2, -dw / 2))
+    else:
+        # A copy of a long series takes as long as the recursion does.
+        at = Partial(_differenced_at, form, ssm.obs_intercept, _drift(form, ssm), y)
+        deviance, sensitivity = as_kernel(moving_average_deviance)(acov, at, len(w))
+        gradients = {}
     loglik = -(deviance + form.logdet + len(y) * math.log(2 * math.pi)) / 2
 
     # Differencing rounds at the size of the data, and delta's own rounding acts there as well.

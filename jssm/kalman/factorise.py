@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jssm.kalman.xla import in_turn
+from jssm.base.backend import in_turn
 
 
 def _values_of(factorisation: Callable[..., Any], matrix: Array, **options: Any) -> Any:

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jssm.base.runtime import is_traced
 from jssm.kalman.attempts import sparsity_of
 from jssm.kalman.filtering import Collapsed, filter_data
 from jssm.kalman.forward import Forward
@@ -24,7 +25,6 @@ from jssm.kalman.shortcuts import SHORTCUTS, Scored, find_shortcut, shortcut_fir
 from jssm.system.arguments import check_choice
 from jssm.system.checks import AXES
 from jssm.system.data import Data, prepare, split_gaps
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace, unchecked
 
 _GRADIENTS = ("score", "autodiff")
@@ -41,7 +41,7 @@ def _totals(ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outc
 
 def _with_gaps(data: Data, y: Any = None) -> Float[Array, "n p"]:
     """The observations with NaN in the gaps. A traced y serves as it is, which saves a copy."""
-    if isinstance(y, jax.core.Tracer):
+    if is_traced(y):
         return jnp.reshape(y, data.values.shape).astype(data.values.dtype)
     return (jnp if is_traced(data) else np).where(data.observed, data.values, np.nan)
 

@@ -23,13 +23,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jssm.base import backend
+from jssm.base.backend import Tree, in_turn
+from jssm.base.programs import compiled
+from jssm.base.runtime import full_precision
 from jssm.kalman.branching import jvp_of_moved
 from jssm.kalman.step import Belief, Record, Terms, filter_step
 from jssm.kalman.timeline import Slice, map_steps
 from jssm.kalman.univariate import condition
-from jssm.kalman.xla import in_turn
-from jssm.system import loops
-from jssm.system.linalg import Tree, epsilon, symmetric, variances
+from jssm.system.linalg import epsilon, symmetric, variances
 
 _MOST_ROUNDS = 5
 _STEP_ROUNDING = 16  # In epsilons: what two evaluations of one step may differ by.
@@ -49,7 +51,7 @@ class _Stretch(NamedTuple):
 
 def prefixes(combine: Callable[[Tree, Tree], Tree], stack: Tree, reverse: bool = False) -> Tree:
     """Every running combination of a stack, in depth log n."""
-    return lax.associative_scan(jax.vmap(jax.jit(combine)), stack, reverse=reverse)
+    return lax.associative_scan(jax.vmap(compiled(combine)), stack, reverse=reverse)
 
 
 def relative(miss: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, ""]:
@@ -73,6 +75,7 @@ def _shrinkage(C: Float[Array, "m m"], N: Float[Array, "m m"]) -> Float[Array, "
 
 
 @_shrinkage.defjvp
+@full_precision()
 def _shrinkage_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (C, N), (dC, dN), M = primals, tangents, _shrinkage(*primals)
     return M, -M @ (dC @ N + C @ dN) @ M
@@ -90,7 +93,7 @@ def _compose(first: _Stretch, second: _Stretch) -> _Stretch:
     )
 
 
-@jax.jit
+@compiled
 def _step(now: Slice, belief: Belief) -> tuple[Belief, tuple[Record, Terms]]:
     return filter_step(belief, now, condition, absorbs=False)
 
@@ -160,9 +163,10 @@ def _predictions(timeline: Slice, start: Belief) -> Predictions:
         return carry[0] + 1, *_round(timeline, start, carry[1])
 
     first = 0, _first_guess(timeline, start), jnp.full((), jnp.inf, start.P.dtype)
-    return loops.while_loop(unsettled, again, first)[1]
+    return backend.while_loop(unsettled, again, first)[1]
 
 
+@full_precision()
 def _predictions_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # A round's result does not depend on its guess, so one round has all the derivatives.
     guess = _predictions(*lax.stop_gradient(primals))

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jssm.base import backend
 from jssm.kalman.parallel import prefixes, relative
 from jssm.kalman.regression import accumulate
 from jssm.kalman.step import Record
 from jssm.kalman.timeline import Slice, map_steps
-from jssm.system import loops
 from jssm.system.linalg import clean_product, epsilon, symmetric
 
 Pair = tuple[Array, Array]
@@ -64,7 +64,7 @@ def adjoints_at_once(
         return (r + jnp.pad(whole.r, last), N + jnp.pad(whole.N, last)), None
 
     zero_r, zero_N = (jnp.zeros((len(L) + 1, *x.shape), x.dtype) for x in (end.r, end.N))
-    r, N = loops.scan(corrected, (zero_r, zero_N), length=2)[0]
+    r, N = backend.scan(corrected, (zero_r, zero_N), length=2)[0]
     here = steps((r, N))[0]
     miss = _miss(*lax.stop_gradient((L, records.before.peak_var, (r, N), (here.r, here.N))))
     spoil = jnp.where(miss < epsilon(miss, 3 / 4), 1, jnp.nan).astype(miss.dtype)

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.base import backend
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
 from jssm.kalman.differencing import Differencing, find_differencing
 from jssm.kalman.diffuse import absorb
 from jssm.kalman.sparse import Pattern, find_pattern
 from jssm.kalman.timeline import Run
-from jssm.kalman.xla import quickly_compiled
-from jssm.system import loops
 from jssm.system.data import Data, prepare
-from jssm.system.linalg import clean_product, epsilon, is_traced
+from jssm.system.linalg import clean_product, epsilon
 from jssm.system.statespace import StateSpace
 
 # Each run is a loop to compile. Within the diffuse phase only the longest stretches without a
@@ -132,7 +133,7 @@ class _Ranks(NamedTuple):
     loss: Any  # the factor by which the weakest diffuse observation cancelled
 
 
-@quickly_compiled()
+@compiled
 def _ranks(
     Z: Float[Array, "*n p m"],
     T: Float[Array, "*n m m"],
@@ -150,10 +151,9 @@ def _ranks(
 
     ranks, no = jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
     start = jnp.zeros((), jnp.int32), A, ranks, no, jnp.ones((), A.dtype)
-    with jax.default_matmul_precision("highest"):
-        end, _, rank, bypassed, loss = loops.while_loop(
-            lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
-        )
+    end, _, rank, bypassed, loss = backend.while_loop(
+        lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
+    )
     return _Ranks(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
 
 

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
 from jssm.kalman.attempts import attempt
 from jssm.kalman.forward import Forward
 from jssm.kalman.health import Answer
@@ -24,10 +26,9 @@ from jssm.kalman.planning import Plan
 from jssm.kalman.scoring import ScoreTask
 from jssm.kalman.status import Route, Status
 from jssm.kalman.tally import Totals
-from jssm.kalman.xla import quickly_compiled
 from jssm.system.checks import varies
 from jssm.system.data import Data
-from jssm.system.linalg import clean_product, epsilon, is_traced, orthogonalise, variances
+from jssm.system.linalg import clean_product, epsilon, orthogonalise, variances
 from jssm.system.statespace import StateSpace, unchecked
 
 _FEWEST_SERIES = 6
@@ -125,9 +126,9 @@ def _gradient(
     return -u if name == "y" else u if varies(name, ssm.obs_intercept) else u.sum(axis=0)
 
 
-@quickly_compiled(static_argnames=("plan", "wanted"))
+@compiled
 def projected_score(
-    ssm: StateSpace, data: Data, plan: Plan | None, wanted: tuple[str, ...]
+    ssm: StateSpace, data: Data, *, plan: Plan | None, wanted: tuple[str, ...]
 ) -> tuple[Totals, dict[str, Array], Bool[Array, ""]]:
     """The parts of the log-likelihood, the wanted gradients, and whether they hold."""
     (n, _), m = data.values.shape, ssm.design.shape[-1]
@@ -141,14 +142,13 @@ def projected_score(
         runs = tuple(run._replace(gaps=False) for run in plan._runs)
         plan = dataclasses.replace(plan, _observed=np.ones((n, m), bool), _runs=runs)
 
-    with jax.default_matmul_precision("highest"):
-        small, kept, projected = _project(ssm, data, gaps)
-        outcome, doubts = attempt(_Task(wanted), small, kept, plan, Route.EXACT)
-        steps, totals = outcome.value
-        gradients = {
-            name: _gradient(name, ssm, data, projected, steps) if name in _NEEDS else steps[name]
-            for name in wanted
-        }
+    small, kept, projected = _project(ssm, data, gaps)
+    outcome, doubts = attempt(_Task(wanted), small, kept, plan, Route.EXACT)
+    steps, totals = outcome.value
+    gradients = {
+        name: _gradient(name, ssm, data, projected, steps) if name in _NEEDS else steps[name]
+        for name in wanted
+    }
     counts, squares = data.observed.sum(axis=0, dtype=jnp.int32), jnp.sum(projected.rest**2)
     totals = totals._replace(
         logdet=totals.logdet + 2 * jnp.sum(counts.astype(squares.dtype) * jnp.log(projected.sd)),

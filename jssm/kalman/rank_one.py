@@ -24,9 +24,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.base import backend
 from jssm.kalman.univariate import eliminate
-from jssm.kalman.xla import as_kernel
-from jssm.system import loops
 from jssm.system.linalg import epsilon, solve
 
 
@@ -120,7 +119,7 @@ def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array
 
     # Two histories, so that series with one system share the first under `vmap`.
     start = _first(u, v, w.shape[1]), jnp.zeros((len(w), 2 * len(u)), w.dtype), jnp.zeros_like(w)
-    last, *past = loops.fori_loop(0, _longest(n), step, start)
+    last, *past = backend.fori_loop(0, _longest(n), step, start)
     return (last.logdet, last.products), (*past, n)
 
 
@@ -160,7 +159,7 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
         )
 
     zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
-    du, dv, _, dw = loops.fori_loop(0, steps, step, tuple(zeros))
+    du, dv, _, dw = backend.fori_loop(0, steps, step, tuple(zeros))
     return du, dv, dw, None
 
 
@@ -181,7 +180,7 @@ def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
     def lag_by_lag(carry: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
         return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None
 
-    (filtered, _), _ = loops.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
+    (filtered, _), _ = backend.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
     return b + b[0] * phi, _shift(b - b[0] * phi), filtered
 
 
@@ -219,7 +218,6 @@ def rounding_error(
     return Sensitivity.of(u[0], dw[:, -1], du).rounding + epsilon(u) * loss * len(u)
 
 
-@as_kernel
 def moving_average_gradient(
     acov: Float[Array, " k"], w: Float[Array, " n"]
 ) -> tuple[Float[Array, ""], Sensitivity, tuple[Float[Array, " k"], Float[Array, " n"]]]:
@@ -233,7 +231,6 @@ def moving_average_gradient(
     return value, Sensitivity.of(acov[0], dw, d_acov), (d_acov, dw)
 
 
-@as_kernel
 def moving_average_deviance(
     acov: Float[Array, " k"], w: Callable[[Array], Float[Array, " 1"]], n: Int[Array, ""]
 ) -> tuple[Float[Array, ""], Sensitivity]:
@@ -253,14 +250,14 @@ def moving_average_deviance(
 
     def parts(acov: Array) -> Array:
         start = jnp.zeros_like(n), _first(acov, _shift(acov), 1)
-        t, steady = loops.while_loop(changing, advance, start)
+        t, steady = backend.while_loop(changing, advance, start)
         unit = steady._replace(u=steady.u / steady.u[0], products=jnp.zeros_like(steady.products))
 
         def coast(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             state = advance((t, unit._replace(a=carry[0], products=carry[1])))[1]
             return state.a, state.products
 
-        _, rest = loops.fori_loop(t, n, coast, (unit.a, unit.products))
+        _, rest = backend.fori_loop(t, n, coast, (unit.a, unit.products))
         F, left = steady.u[0], (n - t).astype(acov.dtype)
         return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jssm.base import backend
 from jssm.kalman.factorise import compress, principal_axes, triangular_factor
 from jssm.kalman.univariate import eliminate
-from jssm.system import loops
 from jssm.system.linalg import epsilon, orthogonalise
 
 
@@ -134,4 +134,4 @@ def accumulate(
         return carry, carry
 
     zero = jnp.zeros((c, c), rows.dtype)
-    return loops.scan(add, (zero, zero), rows)[1]
+    return backend.scan(add, (zero, zero), rows)[1]

@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Int
 
+from jssm.base.runtime import is_traced
 from jssm.kalman.attempts import Task, attempt, sparsity_of
 from jssm.kalman.branching import branch, jvp_of_moved
 from jssm.kalman.health import Doubts, Outcome
@@ -22,7 +23,6 @@ from jssm.kalman.sparse import Pattern
 from jssm.kalman.status import AUGMENTING, Route, Status
 from jssm.system.checks import check_values
 from jssm.system.data import Data
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace
 
 METHODS = {

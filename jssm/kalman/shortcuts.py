@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jssm.base.runtime import is_traced
 from jssm.kalman.branching import first_that_holds
 from jssm.kalman.differencing import find_differencing, rank_one_loglik, suits
 from jssm.kalman.planning import Plan
 from jssm.kalman.projection import is_wide, projected_score
 from jssm.kalman.routes import GEOMETRY
 from jssm.system.data import split_gaps
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace
 
 Scored = tuple[Array, dict[str, Array]]  # the log-likelihood, and its gradients by name

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jssm.base.programs import compiled
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
 from jssm.system.arguments import check_count
 from jssm.system.checks import check_values, is_valid, joint_noise_cov
@@ -72,12 +73,11 @@ def path(ssm: StateSpace, normals: Normals, shift: Any = 0) -> Draws:
 
 def for_each_draw(one: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, draws: int | None) -> Any:
     """`one(key)`, or a stack of them. `vmap` computes once whatever does not depend on the key."""
-    with jax.default_matmul_precision("highest"):
-        return one(key) if draws is None else jax.vmap(one)(jax.random.split(key, draws))
+    return one(key) if draws is None else jax.vmap(one)(jax.random.split(key, draws))
 
 
-@functools.partial(jax.jit, static_argnames=("n", "draws"))
-def _simulate(key: PRNGKeyArray, ssm: StateSpace, n: int, draws: int | None) -> Draws:
+@compiled
+def _simulate(key: PRNGKeyArray, ssm: StateSpace, *, n: int, draws: int | None) -> Draws:
     paths = for_each_draw(lambda key: path(ssm, draw_normals(key, ssm, n)), key, draws)
     valid = is_valid(vars(jax.lax.stop_gradient(ssm)))
     return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), paths)
@@ -106,4 +106,4 @@ def simulate(key: PRNGKeyArray, ssm: StateSpace, n: int, *, draws: int | None = 
     ssm = working_system(ssm)
     check_length(ssm, n, "n is")
     check_values(vars(ssm))
-    return _simulate(key, ssm, n, draws)
+    return _simulate(key, ssm, n=n, draws=draws)

@@ -9,6 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jssm.base.programs import compiled
 from jssm.kalman.attempts import attempt
 from jssm.kalman.backward import given_estimate, scan_back
 from jssm.kalman.factorise import triangular_factor
@@ -104,12 +105,13 @@ def _de_jong_shephard(
     return with_derivative(path(fixed, normals, shift), twin), lost, status
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "sampler", "method"))
+@compiled
 def _sample(
     key: PRNGKeyArray,
     ssm: StateSpace,
     data: Data,
     plan: Plan | None,
+    *,
     draws: int | None,
     sampler: str,
     method: str,
@@ -183,6 +185,6 @@ def simulate_smoothed(
         method = "augmented" if method == "auto" else method
     ssm, data = prepare(ssm, y)
     plan = settle_plan(ssm, data, plan, method)
-    drawn, status = _sample(key, ssm, data, plan, draws, sampler, method)
+    drawn, status = _sample(key, ssm, data, plan, draws=draws, sampler=sampler, method=method)
     raise_on_failure(status, ssm)
     return drawn

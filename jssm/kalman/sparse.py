@@ -15,11 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.kalman.spelling import LARGEST_FACTOR
-from jssm.kalman.twin import twin
+from jssm.base.backend import with_fast_form
+from jssm.base.programs import compiled
 
 _FEWEST_STATES = 16  # Below this a dense product is as fast.
 _WIDEST = 8
+_LARGEST_IN_A_KERNEL = 63  # A larger filter is never compiled as one kernel.
 
 
 class _Rows(NamedTuple):
@@ -66,15 +67,15 @@ def _by_rows(rows: _Rows, A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Flo
 
 def _in_full(A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Float[Array, "m k"]:
     """Where the filter can be one kernel, in a form that does not stand in its way."""
-    return lax.map(lambda row: row @ X, A) if len(A) <= LARGEST_FACTOR else A @ X
+    return lax.map(lambda row: row @ X, A) if len(A) <= _LARGEST_IN_A_KERNEL else A @ X
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _times(rows: _Rows, fits: Bool[Array, ""], A: Array, X: Array) -> Array:
+@compiled
+def _times(fits: Bool[Array, ""], A: Array, X: Array, *, rows: _Rows) -> Array:
     def fast(system: tuple[Array, Array], X: Array) -> Array:
         return lax.cond(system[0], functools.partial(_by_rows, rows), _in_full, system[1], X)
 
-    return twin(lambda system, X: system[1] @ X, fast, (fits, A), X)
+    return with_fast_form(lambda system, X: system[1] @ X, fast)((fits, A), X)
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +109,7 @@ class Sparse:
         return self.dense**power
 
     def __matmul__(self, X: Float[Array, "m k"]) -> Float[Array, "m k"]:
-        return _times(self.pattern[0], self.fits, self.dense, X)
+        return _times(self.fits, self.dense, X, rows=self.pattern[0])
 
     def __rmatmul__(self, X: Float[Array, "k m"]) -> Float[Array, "k m"]:
         return (self.T @ X.T).T

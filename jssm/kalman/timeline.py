@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.system import loops
+from jssm.base import backend
 from jssm.system.checks import eigenvalues_exceed, joint_noise_cov
 from jssm.system.data import Data
 from jssm.system.linalg import epsilon, psd_factor, symmetric
@@ -101,4 +101,4 @@ def scan_run(
         return step(carry, now, row[1])
 
     rows = {name: value[run.start : run.stop] for name, value in _varying(timeline).items()}
-    return loops.scan(body, carry, (rows, extra), reverse=reverse)
+    return backend.scan(body, carry, (rows, extra), reverse=reverse)

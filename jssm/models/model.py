@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float
 
+from jssm.base.runtime import full_precision, is_traced
 from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
 from jssm.models.limits import check_size
 from jssm.models.reduced_form import ReducedForm, add_forms
-from jssm.system.linalg import is_traced
 from jssm.system.statespace import StateSpace
 
 # For each component, what it needs to know of every step, such as its regressors, or None.
@@ -93,7 +93,8 @@ class Model:
     def _system(self, params: Mapping[str, Any], known: Known) -> StateSpace:
         check_size(self._state_count)
         self._check(params)
-        return as_system(add_blocks(self._blocks(params, known)))
+        with full_precision():
+            return as_system(add_blocks(self._blocks(params, known)))
 
     @functools.cached_property
     def _clock(self) -> str:

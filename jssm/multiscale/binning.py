@@ -116,10 +116,14 @@ def _calendar(ends: Any, step: Any, cover: bool) -> Any:
 
 def _read_dates(times: Any, name: str) -> Any:
     """A DatetimeIndex, or None if these are no dates."""
-    index = as_labels(times, name)
-    if isinstance(index, pandas().PeriodIndex):
-        return index.to_timestamp()
-    return index if isinstance(index, pandas().DatetimeIndex) else None
+    pd, index = pandas(), as_labels(times, name)
+    if isinstance(index, pd.PeriodIndex):
+        try:
+            return index.to_timestamp()
+        except pd.errors.OutOfBoundsDatetime:  # pandas 2 converts only the years 1677 to 2262.
+            starts = index.asfreq("us", "start").asi8.astype("datetime64[us]")
+            return pd.DatetimeIndex(starts, name=index.name)
+    return index if isinstance(index, pd.DatetimeIndex) else None
 
 
 def make_bins(times: Any, resolutions: Any, limit: int) -> Bins:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jssm.base.programs import compiled
 from jssm.multiscale import sweep
 from jssm.multiscale.model import Model
 from jssm.multiscale.nodes import check_state_size
@@ -15,8 +16,7 @@ from jssm.multiscale.parameters import Parameters, Shape, processes, spoil, vali
 from jssm.system.statespace import StateSpace, unchecked
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _convert(
     params: Parameters, shape: Shape, z: Array, layout: sweep.Layout
 ) -> tuple[StateSpace, Array]:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jssm.base.runtime import is_traced, library_settings
 from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
 from jssm.estimation.optimise import Optimiser
 from jssm.estimation.search import ending
@@ -20,7 +21,6 @@ from jssm.multiscale.inference import Problem, differentiate, pose, raise_on_fai
 from jssm.multiscale.model import Model, check_model, with_parameters
 from jssm.multiscale.parameters import Parameters
 from jssm.system.arguments import check_choice
-from jssm.system.linalg import is_traced
 
 _VARIANCES = ("root_var", "scale_vars", "obs_var", "noise_var")
 _OTHERS = ("scale_transitions", "noise_transition", "weights")
@@ -172,7 +172,7 @@ def fit(
         raise ValueError(f"estimate names {absent[0]}, but the model has none to start from.")
     if is_traced(model, z, leaf):
         raise TypeError("fit needs concrete values; under jit or vmap use multiscale.loglik.")
-    with jax.enable_x64(True):
+    with library_settings():
         model = jax.tree.map(lambda value: np.asarray(value, np.float64), model)
         problem = pose(model, z, leaf)
         params, values = problem.params, np.asarray(problem.sample.values)

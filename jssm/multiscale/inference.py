@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jssm.base.programs import compiled
+from jssm.base.runtime import full_precision, is_traced
 from jssm.kalman.status import Status
 from jssm.multiscale import blockwise, resolution
 from jssm.multiscale.balance import node_vars
@@ -24,7 +26,7 @@ from jssm.multiscale.parameters import (
 )
 from jssm.multiscale.sweep import Layout, make_layout
 from jssm.system.arguments import check_choice
-from jssm.system.linalg import epsilon, is_traced
+from jssm.system.linalg import epsilon
 
 _REFUSAL = -2 / 3  # the power of epsilon at which a loss is refused, as in `kalman.routes`
 _SINGULAR = (
@@ -116,6 +118,7 @@ def _with_score(passes: ModuleType, inputs: Any, fixed: Any) -> Pass:
 
 
 @_with_score.defjvp
+@full_precision()
 def _with_score_jvp(passes: ModuleType, primals: Any, tangents: Any) -> tuple[Pass, Pass]:
     outcome, score = passes.gradient(*primals)
     terms = jax.tree.map(lambda g, t: jnp.sum(g * t), score, tangents[0])
@@ -123,16 +126,15 @@ def _with_score_jvp(passes: ModuleType, primals: Any, tangents: Any) -> tuple[Pa
     return outcome, zeros._replace(loglik=sum(jax.tree.leaves(terms)))
 
 
-@functools.partial(jax.jit, static_argnames="gradient")
-@jax.default_matmul_precision("highest")
-def evaluate(problem: Problem, gradient: str = "score") -> tuple[Array, Array]:
+@compiled
+def evaluate(problem: Problem, *, gradient: str = "score") -> tuple[Array, Array]:
     """The log-likelihood and the status."""
     passes, leaves, *arguments = _arrange(problem)
     run = functools.partial(_with_score, passes) if gradient == "score" else passes.likelihood
     return _judge(problem, leaves, run(*arguments))[:2]
 
 
-@jax.jit
+@compiled
 def differentiate(problem: Problem) -> tuple[tuple[Array, Array], Parameters]:
     """`evaluate`, and the score."""
 
@@ -149,14 +151,13 @@ def _estimates(problem: Problem, leaves: Leaves, outcome: Pass, scales: list[Any
     return Estimates(loglik=loglik, mean=mean, var=var, status=status)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _smooth(problem: Problem) -> Estimates:
     passes, leaves, *arguments = _arrange(problem)
     return _estimates(problem, leaves, *passes.smoother(*arguments))
 
 
-@jax.jit
+@compiled
 def _filter(problem: Problem) -> Estimates:
     params, shape = problem.params, problem.shape
     _, leaves, inputs, fixed = _arrange(problem)
@@ -192,7 +193,7 @@ def loglik(model: Model, z: Any, *, leaf: Any = None, gradient: str = "score") -
     """
     check_choice("gradient", gradient, ("score", "autodiff"))
     problem = pose(model, z, leaf)
-    value, status = evaluate(problem, gradient)
+    value, status = evaluate(problem, gradient=gradient)
     raise_on_failure(status, problem)
     return value
 

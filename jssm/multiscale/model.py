@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from jssm.base.runtime import is_traced
 from jssm.multiscale.nodes import Intervals, Nodes, Parents, check_state_size
 from jssm.multiscale.parameters import Parameters, Shape, check_parameters, make_shape, named_arrays
 from jssm.system.statespace import as_field, common_dtype
@@ -154,7 +155,7 @@ def _read(fields: dict[str, Any], depth: int) -> Parameters:
     if params.noise_var is None and params.noise_transition is not None:
         raise ValueError("noise_transition is given without noise_var; give both or neither.")
     root = params.root_var
-    if root is not None and not isinstance(root, jax.core.Tracer) and root.ndim == 0:
+    if root is not None and not is_traced(root) and root.ndim == 0:
         return params._replace(root_var=None if np.isposinf(root) else root)
     return params
 

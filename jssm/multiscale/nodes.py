@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jssm.base.runtime import is_traced
 from jssm.models.limits import check_size
-from jssm.system.linalg import is_traced
 from jssm.system.memory import check_memory
 
 _LEAF_BYTES = 300  # about what smoothing a white tree takes

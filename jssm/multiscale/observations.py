@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jssm.base.runtime import is_traced
 from jssm.multiscale.model import Model, check_model
 from jssm.multiscale.parameters import Parameters, Shape
 from jssm.system.data import NARROWING, has_precision
-from jssm.system.linalg import is_traced
 from jssm.system.reading import as_floats, is_pandas, read_steps
 
 LOG_2PI = math.log(2 * math.pi)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.runtime import is_traced
 from jssm.multiscale import noise
 from jssm.multiscale.balance import Families, families, node_vars, source_vars
 from jssm.multiscale.nodes import Nodes
@@ -132,7 +133,7 @@ def _joint_conditions(params: Parameters, shape: Shape, xp: Any) -> Iterator[tup
 def check_parameters(params: Parameters, shape: Shape) -> None:
     """Raise an error that names the first invalid parameter among those that are concrete."""
     arrays = dict(named_arrays(params))
-    known = {k: np.asarray(v) for k, v in arrays.items() if not isinstance(v, jax.core.Tracer)}
+    known = {k: np.asarray(v) for k, v in arrays.items() if not is_traced(v)}
 
     def conditions() -> Iterator[tuple[str, str, Any]]:
         for name, value in known.items():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jssm.base.programs import compiled
 from jssm.multiscale.model import Model, check_model
 from jssm.multiscale.noise import Groups, Process
 from jssm.multiscale.observations import model_dtype, read_leaves, working_model
@@ -59,8 +60,7 @@ def _root_var(params: Parameters) -> Float[Array, " 1"]:
     return jnp.full(1, 0 if params.root_var is None else params.root_var, params.obs_var.dtype)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _simulate(
     key: PRNGKeyArray, params: Parameters, shape: Shape, parents: tuple[Array, ...], leaf: Any
 ) -> tuple[Array, tuple[Array, ...]]:
@@ -103,8 +103,7 @@ def simulate(
     return _simulate(key, *working_model(model, model_dtype(model)), model._nodes.parents, leaf)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _covariance(params: Parameters, shape: Shape, parents: tuple[Array, ...]) -> Array:
     def signal(shocks: list[Array]) -> Array:
         return _generate(params, shape, parents, shocks[0], shocks[1:])[1]

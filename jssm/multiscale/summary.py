@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from jssm.base.runtime import library_settings
 from jssm.estimation.iteration import FittedModel
 from jssm.estimation.status import FitStatus
 from jssm.multiscale.binning import Bins, make_bins
@@ -151,7 +151,7 @@ def summarise(
         raise ValueError("coloured is for 'tree' and 'graph'; give your own model a noise_var.")
     z, times, name = _read_series(values, times)
     bins = make_bins(times, resolutions, max_leaves)
-    with jax.enable_x64(True):
+    with library_settings():
         if callable(model):
             start = model([scale.copy() for scale in bins.edges])
             check_model(start)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jssm.system.linalg import epsilon, is_traced, over_rows, symmetric
+from jssm.base.runtime import is_traced
+from jssm.system.linalg import epsilon, over_rows, symmetric
 
 AXES = {
     "design": "pm",

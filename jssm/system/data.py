@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.base import backend
+from jssm.base.runtime import is_traced, library_settings
 from jssm.system.checks import AXES, check_real, check_shapes, varies
-from jssm.system.linalg import is_traced
 from jssm.system.reading import read_steps
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -37,7 +38,7 @@ def split_gaps(y: Float[Array, "n p"] | Float[np.ndarray, "n p"]) -> Data:
 @contextlib.contextmanager
 def concrete_float64() -> Iterator[None]:
     """Compute at once and in float64, whatever JAX's setting and even inside `jit`."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    with library_settings(), backend.eagerly():
         yield
 
 

@@ -9,13 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.system import loops
-from jssm.system.loops import Tree
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is a JAX tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+from jssm.base import backend
+from jssm.base.backend import Tree
+from jssm.base.programs import compiled
 
 
 def epsilon(like: Any, power: float = 1.0) -> float:
@@ -87,7 +83,7 @@ def over_rows(
 ) -> tuple[Any, Any]:
     """`lax.scan`, without the loop when there is one row."""
     if len(jax.tree.leaves(rows)[0]) != 1:
-        return loops.scan(step, carry, rows)
+        return backend.scan(step, carry, rows)
     carry, out = step(carry, jax.tree.map(lambda leaf: leaf[0], rows))
     return carry, jax.tree.map(lambda leaf: leaf[None], out)
 
@@ -125,12 +121,12 @@ def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[A
         rows, pivot = put(rows, rows[j], i), rows[i] / rows[i, j]
         return put(rows - jnp.outer(rows[:, j], pivot), pivot, j)
 
-    return loops.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
+    return backend.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
 
 
-@jax.jit
+@compiled
 def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
-    """A differentiable linear solve with partial pivoting, without LAPACK (see `kalman.xla`)."""
+    """A differentiable linear solve with partial pivoting, which a kernel can hold: no LAPACK."""
     return lax.custom_linear_solve(
         lambda x: jnp.sum(matrix * x[None], axis=1),
         b,

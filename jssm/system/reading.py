@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jssm.base.runtime import is_traced
 from jssm.system.calendar import Calendar, as_index, check_forward, is_dated, pandas
 from jssm.system.checks import check_real
-from jssm.system.linalg import is_traced
 
 
 class Table(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.base.runtime import is_traced
 from jssm.system.checks import AXES, check_real, check_shapes, check_values, varies
-from jssm.system.linalg import is_traced
 
 
 @jax.tree_util.register_pytree_with_keys_class

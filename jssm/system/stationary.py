@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jssm.system import loops
+from jssm.base import backend
+from jssm.base.programs import compiled
+from jssm.base.runtime import full_precision, is_traced
 from jssm.system.checks import varies
 from jssm.system.data import working_system
-from jssm.system.linalg import epsilon, is_traced, solve, symmetric
+from jssm.system.linalg import epsilon, solve, symmetric
 from jssm.system.statespace import StateSpace
 
 
@@ -32,20 +33,19 @@ def _sum_of_powers(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Arra
         return power @ power, total + power @ total @ power.T, k + 1
 
     start = T, V, jnp.zeros((), jnp.int32)
-    power, total, _ = loops.while_loop(lambda carry: ~settled(carry[0], carry[2]), double, start)
+    power, total, _ = backend.while_loop(lambda carry: ~settled(carry[0], carry[2]), double, start)
     return jnp.where(jnp.all(jnp.abs(power) <= epsilon(T, 2)), total, jnp.nan)
 
 
-@jax.jit
+@compiled
 def lyapunov(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The solution of P = T P T' + V, differentiated implicitly. NaN where T is not stable."""
-    with jax.default_matmul_precision("highest"):
-        P = lax.custom_linear_solve(
-            lambda P: P - T @ P @ T.T,
-            V,
-            solve=lambda _, V: _sum_of_powers(T, V),
-            transpose_solve=lambda _, V: _sum_of_powers(T.T, V),
-        )
+    P = lax.custom_linear_solve(
+        lambda P: P - T @ P @ T.T,
+        V,
+        solve=lambda _, V: _sum_of_powers(T, V),
+        transpose_solve=lambda _, V: _sum_of_powers(T.T, V),
+    )
     return symmetric(P)
 
 
@@ -88,7 +88,8 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
     T, R = first("transition"), first("selection")
     driven = jnp.any(jnp.where(np.outer(chosen, ~chosen), T, 0) != 0)
     T = jnp.where(block, T, 0)
-    P = lyapunov(T, jnp.where(block, R @ first("state_cov") @ R.T, 0))
+    with full_precision():
+        P = lyapunov(T, jnp.where(block, R @ first("state_cov") @ R.T, 0))
     a = solve(jnp.eye(m, dtype=T.dtype) - T, jnp.where(chosen, first("state_intercept"), 0))
     if not is_traced(driven) and driven:
         raise ValueError(

@@ -47,15 +47,15 @@ def test_going_on_from_the_end_equals_one_pass_also_while_diffuse(cut):
     assert head.rank + tail.rank == 2
 
 
-def test_lengths_and_gaps_share_a_program_whatever_the_precision_setting():
+def test_lengths_and_gaps_share_a_program_whatever_the_precision_setting(compilations):
     ssm, y = late_dummy()
     predict(ssm, y)
-    before = passes._program.cache_info().misses
+    compilations.clear()
     with jax.enable_x64(False):
         for n in (30, 55, 99):
             part = window(ssm, 0, n), systems.with_gaps(y[:n], slice(n % 7))
             assert predict(*part).loglik == pytest.approx(oracle(*part).loglik, abs=1e-9)
-    assert passes._program.cache_info().misses == before
+    assert not compilations
 
 
 def test_a_system_too_large_to_pad_gives_the_same_answer(monkeypatch):

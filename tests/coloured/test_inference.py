@@ -105,7 +105,7 @@ def test_the_state_grows_only_by_the_series_that_have_gaps():
     for gaps, states in (("none", 3), ("one series", 4), ("both", 5)):
         system, data = prepare_coloured(*case(0, gaps))
         carried = settle_gaps(system, data, None)[1]
-        white = jax.eval_shape(lambda: difference(system, data, carried, "none"))  # noqa: B023
+        white = jax.eval_shape(lambda: difference(system, data, carried=carried, views="none"))  # noqa: B023
         assert white.transition.shape[1:] == (states, states)
 
 

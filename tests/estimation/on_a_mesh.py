@@ -16,11 +16,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import jssm
 from jssm.estimation import components, rank_one_engine
+from tests.internals import HAS_INTERNALS
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "several_machines.py"
 MODEL = jssm.Level() + jssm.Irregular()
@@ -55,16 +57,14 @@ def listening_addresses():
 
 
 def count_calls_by_device():
-    calls, compile_program = collections.Counter(), rank_one_engine.compile_program
+    calls, climb = collections.Counter(), rank_one_engine._climb
 
-    def counted(program, *args):
-        out = program(*args)
+    def counted(*args, **static):
+        out = climb(*args, **static)
         calls.update(str(device.id) for device in jax.tree.leaves(out)[0].devices())
         return out
 
-    rank_one_engine.compile_program = lambda *args, **options: functools.partial(
-        counted, compile_program(*args, **options)
-    )
+    rank_one_engine._climb = counted
     return calls
 
 
@@ -90,7 +90,12 @@ def own_sharding(mesh):
         return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(one, (None, 0))(variances, rows))
 
     @jax.value_and_grad
-    @jax.shard_map(mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=PartitionSpec())
+    @jax.shard_map(
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=PartitionSpec(),
+        check_vma=HAS_INTERNALS,
+    )
     def by_hand(variances, rows):
         each = jax.vmap(lambda y: jssm.loglik(local_level(variances), y, plan=plan))(rows)
         return jax.lax.psum(each.sum(), "series")
@@ -118,6 +123,14 @@ def main():
     else:
         found["listening"] = listening_addresses()
         found["other_data"] = error_of(lambda: jssm.fit_many(MODEL, ROWS + process, mesh=mesh))
+        optimizer, function = optax.sgd(0.1 + process), lambda v: local_level(v + process)
+        found["other_optimiser"] = error_of(
+            lambda: jssm.fit_many(MODEL, ROWS, optimizer=optimizer, mesh=mesh)
+        )
+        found["other_function"] = error_of(
+            lambda: jssm.fit_many(function, ROWS, start=VARIANCES, mesh=mesh)
+        )
+        found["early"] = error_of(lambda: jssm.fit_many(MODEL, ROWS, max_steps=process, mesh=mesh))
         if process == 1:
             components.search = lambda *_, **__: 1 / 0
         found["failure"] = error_of(lambda: jssm.fit_many(MODEL, ROWS, mesh=mesh))

@@ -103,9 +103,28 @@ def test_the_fit_does_not_depend_on_the_units(unit, offset):
     assert_is_the_nile_fit(jssm.fit(LEVEL, NILE * unit + offset), unit)
 
 
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
-def test_any_optax_optimizer_can_be_used(optimizer):
-    assert_is_the_nile_fit(jssm.fit(LEVEL, NILE, optimizer=optimizer))
+OPTIMIZERS = {
+    "lbfgs": optax.lbfgs(),
+    "adam": optax.adam(0.05),
+    "lookahead": optax.lookahead(optax.adam(0.05), sync_period=5, slow_step_size=0.5),
+    "sophia": optax.contrib.sophia(0.01, b1=0.5, weight_decay=0.0),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [*((name, "auto") for name in OPTIMIZERS), ("sophia", "exact")]
+)
+def test_any_optax_optimizer_can_be_used(name, method):
+    assert_is_the_nile_fit(jssm.fit(LEVEL, NILE, optimizer=OPTIMIZERS[name], method=method))
+
+
+def test_an_optimizer_that_needs_more_than_the_likelihood_is_refused():
+    def update(updates, state, params=None, *, batch, **_unused):
+        return updates * batch, state
+
+    needy = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    with pytest.raises(TypeError, match=r"optimizer failed .*'batch'.* optax\.lbfgs"):
+        jssm.fit(LEVEL, NILE, optimizer=needy)
 
 
 def test_a_start_at_zero_variance_is_left():

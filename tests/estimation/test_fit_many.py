@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -15,19 +14,6 @@ def simulated(count, seed, missing=0.0):
         y = (0.5 * rng.normal(size=n)).cumsum() + np.resize([2, 0, -1, -1], n) + rng.normal(size=n)
         series.append(np.where(rng.random(n) < missing, np.nan, y))
     return series
-
-
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, _duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_each_series_gets_statsmodels_likelihood_and_no_lower_a_maximum():

@@ -1,5 +1,7 @@
 """The form of `fit_many` for accelerators, run here on a CPU."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import jssm
 from jssm.estimation import batches, rank_one_engine
 from jssm.estimation.lanes import refilled
+from tests.internals import has_kernels
 
 MODEL = jssm.Level() + jssm.Irregular()
 
@@ -20,19 +23,36 @@ def panel():
     return series
 
 
+def recorded(patch, model, series):
+    """The fits of a batch, and each program that made them with its arguments."""
+    programs = {}
+
+    def recording(program):
+        def call(*args, **static):
+            programs[program] = functools.partial(program, **static), args
+            return program(*args, **static)
+
+        return call
+
+    for name in ("_screen", "_climb"):
+        patch.setattr(rank_one_engine, name, recording(getattr(rank_one_engine, name)))
+    return jssm.fit_many(model, series), list(programs.values())
+
+
 @pytest.fixture(scope="module")
 def wide():
     """The fits where the backend is no CPU, and what was compiled for them."""
-    programs, compile_program = [], rank_one_engine.compile_program
-
-    def record(function, *example, one_kernel=False):
-        programs.append((function, example, one_kernel))
-        return compile_program(function, *example, one_kernel=one_kernel)
-
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batches, "on_cpu", lambda: False)
-        patch.setattr(rank_one_engine, "compile_program", record)
-        return jssm.fit_many(MODEL, panel()), programs
+        return recorded(patch, MODEL, panel())
+
+
+@pytest.mark.filterwarnings("ignore::jssm.ConvergenceWarning")
+def test_on_a_cpu_each_program_is_one_kernel_whatever_the_components(monkeypatch):
+    model = jssm.Trend(damped=True) + jssm.Cycle() + jssm.ARIMA((1, 0, 1)) + jssm.Intervention(9)
+    _, programs = recorded(monkeypatch, model, panel()[:1])
+    tagged = ["xla_cpu_small_call" in jax.jit(f).lower(*args).as_text() for f, args in programs]
+    assert tagged == [has_kernels()] * 2
 
 
 def test_lanes_give_the_fits_of_the_loop(wide):
@@ -46,9 +66,8 @@ def test_lanes_give_the_fits_of_the_loop(wide):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_programs_lower_for_accelerators_with_no_callback_or_hint(wide, platform):
     assert len(wide[1]) == 2  # one to screen the starts, one to climb
-    for function, example, one_kernel in wide[1]:
+    for function, example in wide[1]:
         text = jax.export.export(jax.jit(function), platforms=[platform])(*example).mlir_module()
-        assert not one_kernel
         assert [word for word in (".custom_call", ".send", "xla_cpu") if word in text] == []
 
 

@@ -90,8 +90,15 @@ def test_the_processes_listen_on_loopback_alone(two_processes):
     assert all((getattr(a, "ipv4_mapped", None) or a).is_loopback for a in addresses)
 
 
-def test_processes_with_different_data_are_refused(two_processes):
-    assert ["different series" in found["other_data"] for found in two_processes] == [True, True]
+@pytest.mark.parametrize("call", ["other_data", "other_optimiser", "other_function"])
+def test_processes_that_make_different_calls_are_refused(two_processes, call):
+    assert ["different series" in found[call] for found in two_processes] == [True, True]
+
+
+def test_a_bad_argument_on_one_process_raises_on_both(two_processes):
+    first, second = (found["early"] for found in two_processes)
+    assert first.startswith("ValueError('max_steps must be")
+    assert "Process 0 of the mesh failed with ValueError('max_steps" in second
 
 
 def test_a_failure_on_one_process_raises_on_both(two_processes):

@@ -5,7 +5,6 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
-from jssm.estimation import derivatives
 from jssm.estimation.curvature import Curvature
 from tests.oracle import derivative
 
@@ -123,12 +122,11 @@ def test_nearly_collinear_regressors_give_the_same_errors():
         np.testing.assert_allclose(hard.param_cov(kind), plain.param_cov(kind), rtol=1e-3)
 
 
-def test_series_of_other_lengths_share_the_program(nile):
+def test_series_of_other_lengths_share_the_program(nile, compilations):
     nile.std_errors()
-    with pytest.MonkeyPatch.context() as patch:
-        fit = jssm.fit(LEVEL, NILE[:70])
-        patch.setattr(derivatives, "compile_program", None)
-        assert np.isfinite(values(fit.std_errors())).all()
+    compilations.clear()
+    assert np.isfinite(values(jssm.fit(LEVEL, NILE[:70]).std_errors())).all()
+    assert not compilations
 
 
 def test_an_unknown_kind_is_refused(nile):

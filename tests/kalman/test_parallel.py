@@ -16,6 +16,7 @@ import jssm
 from jssm.kalman import parallel, parallel_linear
 from jssm.system.checks import AXES
 from tests.comparison import FILTERED, SMOOTHED, along, assert_matches
+from tests.internals import needs_internals
 from tests.oracle import derivative, oracle
 from tests.systems import (
     arma,
@@ -163,20 +164,21 @@ def longest_scan(jaxpr):
     longest = 0
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
-        if equation.primitive.name == "twin":
-            inner = [equation.params["plain"].jaxpr]
+        if equation.primitive.name == "fast_form":
+            inner = [equation.params["plain"]]
         if equation.primitive.name == "scan":
             longest = max(longest, equation.params["length"])
         longest = max([longest, *map(longest_scan, inner)])
     return longest
 
 
+@needs_internals
 def test_no_scan_is_longer_than_the_system_is_wide():
     ssm, y = random_system(0, n=6)
 
     def passes(ssm, y):
         return run_smoother(ssm, y), run_score(ssm, y), run_filter(ssm, y)
 
-    assert longest_scan(jax.make_jaxpr(passes)(ssm, y).jaxpr) <= 4
+    assert longest_scan(jax.make_jaxpr(passes)(ssm, y)) <= 4
     exact = jax.make_jaxpr(functools.partial(jssm.loglik, method="exact"))(ssm, jnp.asarray(y))
-    assert longest_scan(exact.jaxpr) == 6
+    assert longest_scan(exact) == 6

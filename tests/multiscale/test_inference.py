@@ -254,7 +254,7 @@ def test_the_program_and_the_state_do_not_grow_with_the_number_of_nodes(kind):
     def lines(first):
         model = kind.regular((first, 5, 4), scale_vars=[1, 1, 1], obs_var=1)
         problem = ms.inference.pose(model, np.zeros(first * 20), None)
-        return ms.inference._smooth.lower(problem).as_text().count("\n")
+        return jax.jit(ms.inference._smooth).lower(problem).as_text().count("\n")
 
     def states(first):
         graph = ms.Graph.regular((first, 5, 4), scale_vars=[1, 1, 1], obs_var=1)

@@ -1,6 +1,6 @@
-"""Spelling out a traced function's matrix products and long sums as loops and short sums.
+"""Rewriting a traced function's matrix products and long sums as loops and short sums.
 
-XLA hands those to a library, which one kernel cannot call (see `xla`).
+XLA hands those to a library, which one kernel cannot call.
 """
 
 import functools
@@ -15,11 +15,11 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from jssm.kalman.twin import TWIN
+from jssm._xla.fast_form import FAST_FORM, Jaxpr
 
 LONG_SUM = 4096  # XLA's own limit, in entries of the operand
 _WIDEST_PRODUCT = 24  # Where all three sizes exceed this, the library is faster than any kernel.
-LARGEST_FACTOR = 63  # A larger square matrix gains more from threads than from one kernel.
+_LARGEST_FACTOR = 63  # A larger square matrix gains more from threads than from one kernel.
 _BLOCK = 64
 _BY_ROWS = 8  # From this size a loop over rows, which keeps the other factor in registers, wins.
 
@@ -31,31 +31,35 @@ _SUMS: dict[str, Callable[..., Any]] = {
 _AS_THEY_ARE = frozenset(
     """
     abs add add_any and argmax broadcast_in_dim closed_call concatenate cond convert_element_type
-    copy custom_jvp_call custom_vjp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq
-    gather ge gt integer_pow iota is_finite jit le log lt lt_to max min mul ne neg not or pad
-    platform_index pvary reduce_and reduce_or rem reshape rev scan select_n sign slice split sqrt
-    square squeeze stack stop_gradient sub tile transpose unstack while
+    copy cos custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice empty eq eval_jaxpr exp gather ge gt integer_pow iota is_finite jit le log
+    lt lt_to max min mul ne neg not one_minus_square or pad platform_index reduce_and reduce_or rem
+    reshape rev scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 
 
-class UnspellableError(Exception):
+class UnsupportedError(Exception):
     """The function has an operation that a kernel is not known to hold, or holds only slowly."""
 
 
-def spelt_out(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+def for_one_kernel(closed: Jaxpr) -> Jaxpr:
     """The same function, in operations that one kernel can hold."""
-    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=list(map(_spell, closed.jaxpr.eqns))))
+    equations = [_rewrite(equation) for equation in closed.eqns]
+    if Jaxpr is core.Jaxpr:
+        return closed.replace(eqns=equations)
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
 
 
-def _spell(equation: core.JaxprEqn) -> core.JaxprEqn:
+def _rewrite(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, params = equation.primitive.name, equation.params
     avals: list[Any] = [variable.aval for variable in equation.invars]
     operands = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
     if any(aval.manual_axis_type.varying for aval in avals):
-        raise UnspellableError("an array that shard_map has typed")
-    if equation.primitive is TWIN:
-        body = spelt_out(params["fast"])
+        raise UnsupportedError("an array that shard_map has typed")
+    if equation.primitive is FAST_FORM:
+        body = for_one_kernel(params["fast"])
     elif name == "dot_general":
         body = _traced(_product, operands, params["dimension_numbers"])
     elif name in _SUMS:
@@ -65,14 +69,17 @@ def _spell(equation: core.JaxprEqn) -> core.JaxprEqn:
     elif name in _AS_THEY_ARE:
         return equation.replace(params={key: _inside(value) for key, value in params.items()})
     else:
-        raise UnspellableError(name)
+        raise UnsupportedError(name)
     return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": body})
 
 
 def _inside(value: Any) -> Any:
-    if isinstance(value, core.ClosedJaxpr):
-        return spelt_out(value)
-    return tuple(map(_inside, value)) if type(value) is tuple else value
+    """A parameter of an operation, with any functions in it rewritten."""
+    if isinstance(value, Jaxpr):
+        return for_one_kernel(value)
+    if isinstance(value, tuple) and any(isinstance(item, Jaxpr) for item in value):
+        return getattr(value, "_make", tuple)(map(_inside, value))
+    return value
 
 
 @functools.lru_cache(maxsize=1024)
@@ -119,8 +126,8 @@ def _product(dimensions: Any, left: Array, right: Array) -> Array:
 
 def _batched_product(A: Float[Array, "b i k"], B: Float[Array, "b k j"]) -> Float[Array, "b i j"]:
     (b, i, k), j = A.shape, B.shape[2]
-    if min(i, j, k) > _WIDEST_PRODUCT or min(k, max(i, j)) > LARGEST_FACTOR:
-        raise UnspellableError("a wide matrix product")
+    if min(i, j, k) > _WIDEST_PRODUCT or min(k, max(i, j)) > _LARGEST_FACTOR:
+        raise UnsupportedError("a wide matrix product")
 
     def row(a: Array, B: Array) -> Array:
         return functools.reduce(jnp.add, (a[term] * B[term] for term in range(k)))

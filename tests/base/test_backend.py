@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jssm.kalman.xla import as_kernel, compile_program
+from jssm.base import backend
+from jssm.base.backend import as_kernel
+from jssm.base.programs import compiled
+from tests.internals import has_kernels, needs_internals
 
 MATRIX = np.random.default_rng(0).normal(size=(20, 20)) / 5
 TAG = "xla_cpu_small_call"
@@ -24,23 +27,25 @@ def doubled(x):
 
 
 def test_a_scan_of_matrix_products_is_compiled_as_one_kernel():
-    program = compile_program(powers, MATRIX, one_kernel=True)
-    assert "inlineable" in program.as_text()
-    np.testing.assert_allclose(program(MATRIX), np.linalg.matrix_power(MATRIX, 5), atol=1e-13)
+    program = jax.jit(as_kernel(powers)).lower(MATRIX)
+    assert (TAG in program.as_text()) == has_kernels()
+    np.testing.assert_allclose(
+        program.compile()(MATRIX), np.linalg.matrix_power(MATRIX, 5), atol=1e-13
+    )
 
 
 def test_a_kernel_may_have_an_argument_that_the_compiler_finds_no_use_for():
     def first_alone(x, unused):
         return doubled(jnp.concatenate([x, unused])[:3])
 
-    program = compile_program(first_alone, np.ones(3), np.ones(2), one_kernel=True)
+    program = jax.jit(as_kernel(first_alone))
     np.testing.assert_array_equal(program(np.ones(3), np.ones(2)), [1024] * 3)
     with_constant = jax.jit(lambda x: as_kernel(first_alone)(x, np.ones(2)))
     np.testing.assert_array_equal(with_constant(np.ones(3)), [1024] * 3)
 
 
 def test_a_program_that_cannot_be_one_kernel_is_compiled_plainly():
-    program = compile_program(jnp.linalg.inv, MATRIX, one_kernel=True)
+    program = compiled(as_kernel(jnp.linalg.inv))
     np.testing.assert_allclose(program(MATRIX) @ MATRIX, np.eye(20), atol=1e-10)
 
 
@@ -52,7 +57,7 @@ def test_a_kernel_takes_a_wide_batch():
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
 def test_only_the_cpu_gets_the_tag(platform):
     exported = jax.export.export(jax.jit(as_kernel(doubled)), platforms=[platform])(np.ones(3))
-    assert (TAG in exported.mlir_module()) == (platform == "cpu")
+    assert (TAG in exported.mlir_module()) == (platform == "cpu" and has_kernels())
 
 
 @pytest.mark.parametrize(
@@ -71,9 +76,10 @@ def test_a_kernel_holds_products_and_long_sums(formula, shapes):
     def function(xp, left, right):
         return xp.einsum(formula, left, right), (left**2).sum(axis=0), right.max(axis=1)
 
-    program = jax.jit(as_kernel(lambda *x: function(jnp, *x))).lower(left, right).compile()
-    assert "inlineable" in program.as_text()
-    for found, expected in zip(program(left, right), function(np, left, right), strict=True):
+    program = jax.jit(as_kernel(lambda *x: function(jnp, *x))).lower(left, right)
+    assert (TAG in program.as_text()) == has_kernels()
+    results = program.compile()(left, right)
+    for found, expected in zip(results, function(np, left, right), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
@@ -81,9 +87,9 @@ def test_a_kernel_holds_products_and_long_sums(formula, shapes):
     "function", [jnp.linalg.inv, lambda x: jnp.tile(x, (2, 2)) @ jnp.tile(x, (2, 2))]
 )
 def test_what_a_kernel_cannot_hold_is_left_plain_inside_a_program(function):
-    program = jax.jit(as_kernel(function)).lower(MATRIX).compile()
-    assert "inlineable" not in program.as_text()
-    np.testing.assert_allclose(program(MATRIX), function(MATRIX), atol=1e-10)
+    program = jax.jit(as_kernel(function)).lower(MATRIX)
+    assert TAG not in program.as_text()
+    np.testing.assert_allclose(program.compile()(MATRIX), function(MATRIX), atol=1e-10)
 
 
 def test_kernels_can_be_turned_off(monkeypatch):
@@ -98,6 +104,7 @@ def test_a_kernel_has_derivatives_of_any_order():
 
 WITH_DEFAULT_FLAGS = """
 import jax, jssm, numpy as np
+from tests.internals import has_kernels
 from tests.oracle import oracle
 from tests.systems import observe, polynomial, seasonal, structural
 
@@ -105,9 +112,10 @@ jax.config.update("jax_enable_x64", True)
 ssm = structural(polynomial(0.5, 0.01), seasonal(12, 0.2))
 y = observe(ssm, 30)
 plan = jssm.plan(ssm, y)
-program = jax.jit(lambda s: jssm.smooth(s, y, plan=plan, method="exact")).lower(ssm).compile()
-assert "inlineable" in program.as_text()
-np.testing.assert_allclose(program(ssm).state_cov, oracle(ssm, y, digits=60).state_cov, atol=1e-9)
+program = jax.jit(lambda s: jssm.smooth(s, y, plan=plan, method="exact")).lower(ssm)
+assert ("xla_cpu_small_call" in program.as_text()) == has_kernels()
+found = program.compile()(ssm).state_cov
+np.testing.assert_allclose(found, oracle(ssm, y, digits=60).state_cov, atol=1e-9)
 """
 
 
@@ -115,3 +123,41 @@ def test_the_smoother_is_one_kernel_under_xla_s_default_flags():
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command, root = [sys.executable, "-c", WITH_DEFAULT_FLAGS], Path(__file__).parents[2]
     assert subprocess.run(command, env=environment, cwd=root).returncode == 0
+
+
+@needs_internals
+def test_the_tag_is_off_on_a_jaxlib_newer_than_those_tested(monkeypatch):
+    monkeypatch.setattr("jaxlib.__version__", "0.99.0.dev1")
+    program = jax.jit(as_kernel(doubled)).lower(np.ones(5))
+    assert TAG not in program.as_text()
+    np.testing.assert_array_equal(program.compile()(np.ones(5)), [1024] * 5)
+
+
+@needs_internals
+def test_the_internals_work_with_this_jax():
+    assert backend._internals() is not None
+
+
+def remove_the_folder(patch):
+    patch.setitem(sys.modules, "jssm._xla", None)
+
+
+def spoil_the_products(patch):
+    lowering = pytest.importorskip("jssm._xla.lowering")
+    patch.setattr(lowering, "_product", lambda _, left, right: left * right)
+    patch.setattr("jssm._xla.kernel.kernels_allowed", lambda: True)
+
+
+def break_the_batching_rule(patch):
+    fast_form = pytest.importorskip("jssm._xla.fast_form")
+    patch.setitem(fast_form.batching.fancy_primitive_batchers, fast_form.FAST_FORM, lambda: None)
+
+
+@pytest.mark.parametrize("fault", [remove_the_folder, spoil_the_products, break_the_batching_rule])
+def test_broken_internals_give_one_warning_and_the_same_numbers(fault, monkeypatch):
+    fault(monkeypatch)
+    monkeypatch.setattr(backend, "_loaded", [])
+    with pytest.warns(RuntimeWarning, match="same but slower") as warned:
+        found = [jax.jit(as_kernel(powers))(MATRIX), backend.in_turn(powers)(MATRIX)]
+    assert len(warned) == 1
+    np.testing.assert_allclose(found, [np.linalg.matrix_power(MATRIX, 5)] * 2, atol=1e-13)

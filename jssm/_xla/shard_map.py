@@ -33,7 +33,7 @@ def _cast(tree: Tree, wanted: list[frozenset[Any]]) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def alike(tree: Tree) -> Tree:
+def vary_alike(tree: Tree) -> Tree:
     """Every leaf varying where any does, so that `vjp` sums no derivative over devices."""
     if not _on_shards():
         return tree

@@ -1,0 +1,101 @@
+"""One function written twice: a plain form, and a form that gives its values faster on a CPU.
+
+Every derivative, of any order, and every other platform take the plain form. So the fast one may
+leave out terms that are zero, or be compiled in a way that only suits a CPU. This is a primitive
+and not a `custom_jvp`, because JAX drops custom rules when it linearises a loop.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+# From jax 0.12 a jaxpr holds its own constants, and ClosedJaxpr is only another name for it.
+Jaxpr: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
+Finish = Callable[[Jaxpr], Callable[..., Any]]
+
+FAST_FORM = core.Primitive("fast_form")
+FAST_FORM.multiple_results = True
+
+
+def with_fast_form(
+    plain: Callable[..., Any], fast: Callable[..., Any], finish: Finish = core.jaxpr_as_fun
+) -> Callable[..., Any]:
+    """See `base.backend.with_fast_form`. `finish` prepares the traced fast form for compiling."""
+
+    def call(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
+        leaves, in_first = jax.tree.leaves(args), len(jax.tree.leaves(args[0]))
+        out = FAST_FORM.bind(
+            *leaves,
+            plain=traced,
+            fast=traced if fast is plain else jax.make_jaxpr(fast)(*args),
+            finish=finish,
+            looped=tuple(i < in_first for i in range(len(leaves))),
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+    return call
+
+
+def _plain(*args: Any, plain: Jaxpr, **_: Any) -> Any:
+    return core.jaxpr_as_fun(plain)(*args)
+
+
+def _fast(*args: Any, fast: Jaxpr, finish: Finish, **_: Any) -> Any:
+    return finish(fast)(*args)
+
+
+def _lower_fast(context: mlir.LoweringRuleContext, *args: Any, **params: Any) -> Any:
+    """Where XLA partitions the program it may put collectives anywhere, and no kernel holds one."""
+    if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+        params["finish"] = core.jaxpr_as_fun
+    return mlir.lower_fun(_fast)(context, *args, **params)
+
+
+def _with_some(function: Callable[..., Any], args: Sequence[Any]) -> Callable[..., Any]:
+    """`function` of those of its arguments that a dictionary names by position."""
+    return lambda some: function(*(some.get(i, arg) for i, arg in enumerate(args)))
+
+
+def _jvp(primals: Any, tangents: Any, *, plain: Jaxpr, **_: Any) -> Any:
+    moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    function = _with_some(core.jaxpr_as_fun(plain), primals)
+    out, changes = jax.jvp(function, ({i: primals[i] for i in moved},), (moved,))
+    return out, [ad.Zero(jax.typeof(t)) if t.dtype == jax.dtypes.float0 else t for t in changes]
+
+
+def _vmap(_: Any, args: Any, axes: Any, **params: Any) -> Any:
+    batched = [i for i, axis in enumerate(axes) if axis is not None]
+    if not batched:
+        return FAST_FORM.bind(*args, **params), [None] * len(params["plain"].out_avals)
+
+    def together(jaxpr: Jaxpr) -> Jaxpr:
+        return jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes)))(*args)
+
+    def one_by_one(*args: Any) -> Any:
+        rows = {i: jnp.moveaxis(args[i], axes[i], 0) for i in batched}
+        return lax.map(_with_some(functools.partial(FAST_FORM.bind, **params), args), rows)
+
+    plain = together(params["plain"])
+    if any(params["looped"][i] for i in batched):
+        fast = jax.make_jaxpr(one_by_one)(*args)
+    else:
+        fast = plain if params["fast"] is params["plain"] else together(params["fast"])
+    out = FAST_FORM.bind(
+        *args, **params | {"plain": plain, "fast": fast, "finish": core.jaxpr_as_fun}
+    )
+    return out, [0] * len(out)
+
+
+FAST_FORM.def_impl(_plain)
+FAST_FORM.def_abstract_eval(lambda *_, plain, **__: plain.out_avals)
+mlir.register_lowering(FAST_FORM, mlir.lower_fun(_plain))
+mlir.register_lowering(FAST_FORM, _lower_fast, platform="cpu")
+ad.primitive_jvps[FAST_FORM] = _jvp
+batching.fancy_primitive_batchers[FAST_FORM] = _vmap

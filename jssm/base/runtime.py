@@ -1,0 +1,77 @@
+"""The state of JAX around a call: whether values are traced, the settings, the device, a fork."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_is_tracer_type: dict[type, bool] = {}
+_started_in: int | None = None  # the process in which jssm first used JAX's threads
+
+
+def _is_tracer(leaf: Any) -> bool:
+    # JAX has no public class for tracers. Asking one where its data are raises a public error.
+    if (kind := type(leaf)) not in _is_tracer_type:
+        try:
+            isinstance(leaf, jax.Array) and leaf.is_fully_addressable
+            _is_tracer_type[kind] = False
+        except jax.errors.ConcretizationTypeError:
+            _is_tracer_type[kind] = True
+    return _is_tracer_type[kind]
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, so that its value cannot be read."""
+    return any(map(_is_tracer, jax.tree.leaves(trees)))
+
+
+def default_device() -> Any:
+    """What `jax.default_device` is set to in this thread: a device, a platform's name or None."""
+    return jax.config.jax_default_device
+
+
+def on_cpu() -> bool:
+    """Whether new arrays go to a CPU."""
+    device = default_device()
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def check_not_forked() -> None:
+    """Raise in a process that was forked after jssm had used JAX, where it would hang for good."""
+    global _started_in
+    _started_in = _started_in or os.getpid()
+    if _started_in != os.getpid():
+        raise RuntimeError(
+            "This process was forked after jssm had used JAX, whose threads do not survive a fork. "
+            'Start workers with multiprocessing.get_context("spawn"), or use jssm.fit_many, which '
+            "already runs on every core."
+        )
+
+
+@contextlib.contextmanager
+def library_settings() -> Iterator[None]:
+    """JAX's settings for fits and their results, whatever the user's are. They hold in this thread.
+
+    The work is compiled and in float64. It passes NumPy arrays in, and uses NaN and infinity to
+    mark gaps and to turn a search back, so JAX's checks for those are off.
+    """
+    check_not_forked()
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def full_precision() -> Any:
+    """A context or decorator without which a GPU or TPU rounds the factors of float32 products.
+
+    JAX traces a custom derivative rule later than its function, so each rule needs its own.
+    """
+    return jax.default_matmul_precision("highest")
