@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import collections
 import gc
 import importlib.metadata
 import os
@@ -24,9 +25,29 @@ import pytest
 
 import jssm
 from jssm.base.memory_maps import share_of_maps_in_use
+from tests.shapes import check_shapes_in
 
+check_shapes_in(jssm)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run the tests so marked")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--exhaustive"):
+        return
+    cases, kept, left_out = collections.Counter(), [], []
+    for item in items:
+        if mark := item.get_closest_marker("exhaustive"):
+            cases[item.function] += 1
+        too_many = mark and cases[item.function] > mark.kwargs.get("after", 0)
+        (left_out if too_many else kept).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 def pytest_collection_finish():

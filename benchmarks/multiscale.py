@@ -32,12 +32,12 @@ def measure(kind, n):
     z, leaf = rng.normal(size=n), rng.integers(n, size=n)
 
     # Compiling ahead of time spares the graph a warm-up call, which would double the run.
-    problem, began = inference.pose(model, z, leaf), time.perf_counter()
+    problem, began = inference.as_arrays(model, z, leaf), time.perf_counter()
     program = jax.jit(inference._smooth).lower(problem).compile()
     compiling, times = time.perf_counter() - began, []
     for _ in range(7 if kind == "Tree" else 1):
         began = time.perf_counter()
-        result = jax.block_until_ready(program(inference.pose(model, z, leaf)))
+        result = jax.block_until_ready(program(inference.as_arrays(model, z, leaf)))
         times.append(time.perf_counter() - began)
     assert np.isfinite(result.loglik)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -4,35 +4,38 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from jssm import datasets
-from jssm.analysis.forecast import Forecast
-from jssm.coloured.inference import ColouredSmoothResult, filter, loglik, plan, score, smooth
-from jssm.coloured.system import Coloured
-from jssm.estimation.em import fit_em
-from jssm.estimation.fitting import fit, fit_many
-from jssm.estimation.iteration import FittedModel
-from jssm.estimation.results import Fit, Fits
-from jssm.estimation.status import ConvergenceWarning, FitStatus
-from jssm.estimation.systems import bind
-from jssm.estimation.variances import fit_variances
-from jssm.kalman.filtering import Collapsed
-from jssm.kalman.initial import InitialEstimate, fix_start, initial_estimate
-from jssm.kalman.likelihood import Concentrated, concentrated_loglik
-from jssm.kalman.planning import Plan
-from jssm.kalman.results import FilterResult, SmoothResult
-from jssm.kalman.simulation import Draws, simulate
-from jssm.kalman.simulation_smoothing import simulate_smoothed
-from jssm.kalman.status import Route, Status
-from jssm.models.arima import ARIMA
-from jssm.models.custom import Custom
+from jssm import _storage, datasets
+from jssm._storage import _restore as _restore  # Pickles call it by this name.
+from jssm.api.em import fit_em
+from jssm.api.fitting import fit, fit_many
+from jssm.api.variances import fit_variances
+from jssm.base.status import ConvergenceWarning, FitStatus, Route, Status
+from jssm.components.arima import ARIMA
+from jssm.components.custom import Custom
+from jssm.components.factor import DynamicFactor
+from jssm.components.periodic import Cycle, Seasonal
+from jssm.components.regression import Intervention, Regression
+from jssm.components.several import common, correlated, independent
+from jssm.components.structural import Irregular, Level, Spline, Trend
+from jssm.components.varma import VARMA
+from jssm.inference.filtering import Collapsed, filter, plan
+from jssm.inference.initial import InitialEstimate, fix_start, initial_estimate
+from jssm.inference.likelihood import Concentrated, concentrated_loglik, loglik, score
+from jssm.inference.results import ColouredSmoothResult, FilterResult, SmoothResult
+from jssm.inference.simulation import Draws, simulate
+from jssm.inference.simulation_smoothing import simulate_smoothed
+from jssm.inference.smoothing import smooth
+from jssm.models.binding import bind
 from jssm.models.model import Model
-from jssm.models.multivariate import common, correlated, independent
-from jssm.models.periodic import Cycle, Seasonal
-from jssm.models.regression import Intervention, Regression
-from jssm.models.structural import Irregular, Level, Spline, Trend
-from jssm.models.vector import VARMA, DynamicFactor
+from jssm.results.fit import Fit
+from jssm.results.fits import Fits
+from jssm.results.fitted_model import FittedModel
+from jssm.results.forecast import Forecast
+from jssm.routes.plan import Plan
+from jssm.system.coloured import Coloured
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import stationary_start
 
@@ -94,6 +97,8 @@ __all__ = [
     "stationary_start",
 ]
 
+_storage.register_loaded()
+sys.meta_path.append(_storage.OldModules())
 
 if not TYPE_CHECKING:  # Type checkers would take this to allow any name.
 

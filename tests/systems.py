@@ -1,6 +1,7 @@
 """Systems and data for the tests, built with NumPy alone."""
 
 import numpy as np
+from hypothesis import strategies as st
 
 from jssm import StateSpace
 
@@ -185,3 +186,8 @@ def sparse_system(seed, *, n=8, p=2, m=3, r=2, q=2):
         y.append(ssm.obs_intercept[t] + ssm.design[t] @ state + noise[:p])
         state = ssm.state_intercept[t] + ssm.transition[t] @ state + ssm.selection[t] @ noise[p:]
     return ssm, with_gaps(y, rng.random((n, p)) < rng.choice([0, 0.3, 0.6]))
+
+
+# Hypothesis mixes integers from the source of loaded modules into st.integers, and then its draws
+# would change with that source and with the order of the tests.
+SEEDS = st.tuples(*[st.sampled_from(range(256))] * 3).map(int.from_bytes)

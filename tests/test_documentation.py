@@ -9,7 +9,6 @@ import matplotlib
 import pytest
 
 import jssm
-from jssm.kalman import filtering, likelihood, planning, smoothing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,6 +24,7 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 @pytest.mark.filterwarnings("error::jssm.ConvergenceWarning")
 def test_the_code_of_a_page_runs_from_top_to_bottom(page):
@@ -33,6 +33,7 @@ def test_the_code_of_a_page_runs_from_top_to_bottom(page):
     assert any(value is jssm or value is jssm.multiscale for value in names.values())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_runs_and_shows_something(example, capsys, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(example)])
@@ -75,15 +76,9 @@ def test_every_public_name_and_method_has_a_docstring_of_its_own():
     assert [name for name, value in (public() | methods).items() if lacks_one(name, value)] == []
 
 
-@pytest.mark.parametrize(
-    "core",
-    [likelihood.loglik, filtering.filter, smoothing.smooth, likelihood.score, planning.plan],
-    ids=lambda core: core.__name__,
-)
-def test_a_function_that_also_takes_coloured_noise_has_the_cores_arguments_and_docstring(core):
-    def arguments(function):
-        parameters = inspect.signature(function).parameters.values()
-        return [(one.name, one.kind, one.default) for one in parameters]
-
-    function = getattr(jssm, core.__name__)
-    assert (arguments(function), function.__doc__) == (arguments(core), core.__doc__)
+@pytest.mark.parametrize("name", ["loglik", "filter", "smooth", "score", "plan"])
+def test_a_function_that_also_takes_coloured_noise_is_defined_once_with_its_docstring(name):
+    sources = [path.read_text() for path in (ROOT / "jssm").glob("[!m]*/*.py")]
+    definitions = [source for source in sources if f"\ndef {name}(" in source]
+    assert [inspect.getsource(getattr(jssm, name)) in source for source in definitions] == [True]
+    assert "Example:" in getattr(jssm, name).__doc__

@@ -13,7 +13,7 @@ import pytest
 
 import jssm
 from jssm import multiscale
-from jssm.kalman.routes import METHODS
+from jssm.routes.choose import METHODS
 from tests.internals import has_kernels
 from tests.systems import observe, polynomial, random_system, structural
 
@@ -74,6 +74,7 @@ def stationary_and_coloured(ssm, y):
     return results, jax.jacrev(jssm.stationary_start)(ssm), system.as_state_space()
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize(
     "group", [likelihoods, passes, derivatives, draws, stationary_and_coloured]
 )
@@ -114,6 +115,7 @@ def test_a_bound_model_lowers_for_accelerators():
     assert not host_only(joint.state_space, dict.fromkeys(joint.param_names, 0.1))
 
 
+@pytest.mark.exhaustive
 def test_multiscale_functions_lower_for_accelerators():
     def everything(tree, graph, z):
         both = multiscale.loglik, multiscale.score, multiscale.smooth, multiscale.state_space

@@ -1,4 +1,4 @@
-"""Imports point down the list of layers, and no module takes part in a cycle."""
+"""The layout: imports point down the layers, and each mechanism stands in one module."""
 
 import ast
 import graphlib
@@ -6,25 +6,18 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "_xla",
-    "base",
-    "system",
-    "kalman",
-    "models",
-    "coloured",
-    "analysis",
-    "estimation",
-    "multiscale",
-    "datasets",
-]
+LAYERS = """
+    _storage _xla base data system kalman routes inference models components estimation results api
+    multiscale.models multiscale datasets
+""".split()  # noqa: SIM905
 
 
 def name_of(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-SOURCES = {name_of(path): ast.parse(path.read_text()) for path in ROOT.glob("jssm/*/*.py")}
+PATHS = ROOT / "jssm/_storage.py", *ROOT.glob("jssm/*/**/*.py")
+SOURCES = {name_of(path): ast.parse(path.read_text()) for path in PATHS}
 
 
 def imported(nodes):
@@ -39,7 +32,7 @@ def imported(nodes):
 
 
 def layer(module):
-    return LAYERS.index(module.split(".")[1])
+    return next(i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"jssm.{name}."))
 
 
 def test_imports_point_down():
@@ -78,3 +71,30 @@ def test_only_the_backend_loads_the_xla_folder():
 def test_only_one_module_compiles():
     assert sources_with(r"jax\.jit$|\)\.compile$|import .*\bjit\b") == {"jssm.base.programs"}
     assert sources_with("clear_caches") == set()
+
+
+def test_only_one_module_falls_back_to_the_augmented_route():
+    outside = {name for name in sources_with(r"Route\.AUGMENTED") if ".kalman" not in name}
+    assert outside == {"jssm.base.status", "jssm.routes.choose"}
+
+
+def test_only_one_module_rounds_sizes_up():
+    assert sources_with(r"\.bit_length$") == {"jssm.base.sizes"}
+
+
+def test_estimation_sees_no_model():
+    own = [tree for name, tree in SOURCES.items() if name.startswith("jssm.estimation")]
+    seen = {module for tree in own for module in imported(ast.walk(tree))}
+    assert "jssm.models.parameters" in seen
+    assert [m for m in seen if re.match(r"jssm\.(components|models\.(model|binding))", m)] == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for tree in SOURCES.values() for node in ast.walk(tree)]
+    names = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
+def test_no_folder_holds_more_than_about_a_dozen_modules():
+    folders = [path.parent for path in ROOT.glob("jssm/**/[!_]*.py")]
+    assert max(map(folders.count, folders)) <= 14

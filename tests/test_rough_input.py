@@ -109,6 +109,7 @@ def test_each_form_of_dates_newest_first_and_with_some_left_out_is_the_full_seri
     assert_every_entry_point_reads_y(DATES[form], plain)
 
 
+@pytest.mark.exhaustive
 def test_results_and_updates_of_a_polars_table_keep_its_dates_and_zone(plain):
     fit = jssm.fit(LEVEL, polars(ROUGH))
     assert fit.signal().index.equals(DAYS[:40]) and fit.signal().name == "y"
@@ -128,6 +129,7 @@ def test_a_polars_table_is_a_batch_or_several_series_without_its_dates(plain):
         jssm.fit_many(LEVEL, pl.Series(LISTED))
 
 
+@pytest.mark.exhaustive
 def test_coloured_noise_em_and_functions_see_the_dates_left_out(plain):
     coloured = jssm.Coloured(SYSTEM, [[0.5]])
     expected = oracle(coloured.as_state_space(), Y, smooth=False).loglik
@@ -156,6 +158,7 @@ def test_where_each_row_has_its_own_step_dates_must_run_forwards(call):
         call(ROUGH)
 
 
+@pytest.mark.exhaustive
 def test_times_and_summaries_take_each_form_of_dates():
     days = (DAYS[:40][SEEN] - DAYS[0]) / pd.Timedelta("1D")
     expected = multiscale.summarise(DATED, ["W-MON"]).tables[1]
@@ -209,6 +212,7 @@ def regressed():
     return jssm.fit(WITH_X, DATED, exog=X)
 
 
+@pytest.mark.exhaustive
 def test_regressors_are_matched_by_date_and_name_in_any_table(regressed):
     shuffled = polars(X[["b", "a"]].sample(frac=1, random_state=0))
     fit = jssm.fit(WITH_X, polars(ROUGH), exog=shuffled)
@@ -248,6 +252,7 @@ def test_a_regressor_may_be_null_only_where_every_series_is(regressed):
             call([1, 2], exog=holed)
 
 
+@pytest.mark.exhaustive
 def test_em_says_that_a_constant_beside_a_level_is_unidentified(plain):
     with pytest.warns(UserWarning, match="unidentified"):
         fit = jssm.fit_variances(LEVEL + jssm.Level(fixed=True), Y)
@@ -272,6 +277,7 @@ def test_em_calls_a_constant_series_degenerate():
     assert (fit.loglik, fit.model.obs_cov.item(), fit.model.state_cov.item()) == (np.inf, 0, 0)
 
 
+@pytest.mark.exhaustive
 def test_a_straight_line_under_a_damped_trend_is_flagged_and_still_forecast():
     with pytest.warns(jssm.ConvergenceWarning, match="edge of the parameter space"):
         fit = jssm.fit(jssm.Trend(damped=True) + jssm.Irregular(), 3 + 0.1 * np.arange(40))
@@ -349,6 +355,7 @@ pickle.dump(results, sys.stdout.buffer)
 """
 
 
+@pytest.mark.exhaustive
 def test_models_and_fits_work_in_another_process_that_is_in_32_bit_mode(plain):
     fit, fits = jssm.fit(LEVEL, ROUGH).update(3), jssm.fit_many(LEVEL, PAIR)
     em, summary = jssm.fit_em(SYSTEM, Y), multiscale.summarise(DATED, ["W-MON"])

@@ -52,14 +52,14 @@ def _fast(*args: Any, fast: Jaxpr, finish: Finish, **_: Any) -> Any:
 
 
 def _lower_fast(context: mlir.LoweringRuleContext, *args: Any, **params: Any) -> Any:
-    """Where XLA partitions the program it may put collectives anywhere, and no kernel holds one."""
+    """Lower the fast form. On several devices XLA may add collectives, so there it is no kernel."""
     if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
         params["finish"] = core.jaxpr_as_fun
     return mlir.lower_fun(_fast)(context, *args, **params)
 
 
 def _with_some(function: Callable[..., Any], args: Sequence[Any]) -> Callable[..., Any]:
-    """`function` of those of its arguments that a dictionary names by position."""
+    """`function` as a function of a dict from positions to the arguments that replace `args`."""
     return lambda some: function(*(some.get(i, arg) for i, arg in enumerate(args)))
 
 

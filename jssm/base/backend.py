@@ -34,15 +34,23 @@ def _load_and_check() -> ModuleType:
     return module
 
 
+def _outside_any_trace(function: Callable[[], ModuleType]) -> ModuleType:
+    try:
+        with ThreadPoolExecutor(1) as pool:  # A new thread is outside any trace or mesh.
+            future = pool.submit(function)
+    except RuntimeError:  # Once the main thread has returned, Python starts no pool.
+        return function()
+    return future.result()
+
+
 def _internals() -> ModuleType | None:
     """`jssm._xla`, or None after one warning if it does not work with this JAX."""
     with _loading:
         if not _loaded:
-            with ThreadPoolExecutor(1) as pool:  # A new thread is outside any trace or mesh.
-                loading = pool.submit(_load_and_check)
-            error = loading.exception()
-            _loaded.append(None if error else loading.result())
-            if error:
+            try:
+                _loaded.append(_outside_any_trace(_load_and_check))
+            except Exception as error:
+                _loaded.append(None)
                 warnings.warn(
                     f"jssm's optimisations do not work with jax {jax.__version__} ({error!r:.300})."
                     " Results are the same but slower, and jax.shard_map needs check_vma=False. "
@@ -64,35 +72,14 @@ def _optimised(plain: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-@_optimised
-def scan(
-    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, rows: Any = None, **options: Any
-) -> tuple[Tree, Any]:
-    """`lax.scan`. Unlike `lax`'s own, the loops here pass the type check of `jax.shard_map`."""
-    return lax.scan(step, carry, rows, **options)
-
-
-@_optimised
-def while_loop(test: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """`lax.while_loop`."""
-    return lax.while_loop(test, step, carry)
-
-
-@_optimised
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tree:
-    """`lax.fori_loop`."""
-    return lax.fori_loop(start, stop, step, carry)
-
-
-@_optimised
-def cond(flag: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`."""
-    return lax.cond(flag, if_true, if_false)
+# Unlike `lax`'s own, the optimised forms of these pass the type check of `jax.shard_map`.
+scan, while_loop = _optimised(lax.scan), _optimised(lax.while_loop)
+fori_loop, cond = _optimised(lax.fori_loop), _optimised(lax.cond)
 
 
 @_optimised
 def vary_alike(tree: Tree) -> Tree:
-    """The same values. Inside `jax.shard_map`, `vjp` then sums no derivative over devices."""
+    """Mark all leaves as varying over the same mesh axes, so `vjp` sums nothing over devices."""
     return tree
 
 

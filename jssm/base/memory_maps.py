@@ -8,8 +8,9 @@ from pathlib import Path
 
 
 def share_of_maps_in_use() -> float:
-    """The maps in use as a share of the limit. Zero on systems that have no such limit."""
+    """The maps in use as a share of the limit. Zero where there is none, or it is hidden."""
     maps, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-    if not (maps.exists() and limit.exists()):
+    try:
+        return maps.read_bytes().count(b"\n") / int(limit.read_text())
+    except OSError:
         return 0.0
-    return maps.read_bytes().count(b"\n") / int(limit.read_text())

@@ -8,8 +8,10 @@ import collections
 import functools
 import gc
 import hashlib
+import math
 import re
 import threading
+import time
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -20,29 +22,30 @@ from jssm.base.memory_maps import share_of_maps_in_use
 from jssm.base.runtime import check_not_forked, full_precision, is_traced
 
 MOST_PROGRAMS = 128
-MOST_MAPS = 0.5  # as a share of the limit, which leaves the rest to the user's programs
+MOST_MAPS = 0.5  # as a share of those available, which leaves the rest to the user's programs
+_SECONDS_BETWEEN_COUNTS = 1.0  # Counting the maps takes milliseconds.
 
 
 class _Program:
-    """A function with its static arguments, jitted for one set of shapes."""
+    """A function, jitted for one set of shapes and static arguments."""
 
-    def __init__(self, function: Callable[..., Any], static: dict[str, Any]) -> None:
-        def traced(*args: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], static_names: tuple[str, ...]) -> None:
+        def traced(*args: Any, **static: Any) -> Any:
             with full_precision():
                 return function(*args, **static)
 
         traced.__name__ = traced.__qualname__ = function.__name__
-        self.jitted: Any = jax.jit(traced)
-        self.has_run, self._compiling = False, threading.Lock()
+        self.jitted: Any = jax.jit(traced, static_argnames=static_names)
+        self.has_run, self.compiling = False, threading.Lock()
 
-    def run(self, *args: Any) -> Any:
+    def run(self, *args: Any, **static: Any) -> Any:
         """Run on concrete arguments. Other threads wait while the first one compiles."""
         if self.has_run:
-            return self.jitted(*args)
-        with self._compiling:
+            return self.jitted(*args, **static)
+        with self.compiling:
             if not self.has_run:
-                _free_memory_maps(keep=self)
-            out, self.has_run = self.jitted(*args), True
+                _maps.make_room()
+            out, self.has_run = self.jitted(*args, **static), True
         return out
 
 
@@ -55,15 +58,30 @@ def _drop(keys: list[Hashable]) -> None:
         _programs.pop(key).jitted.clear_cache()
 
 
-def _free_memory_maps(keep: _Program) -> None:
-    """Drop the older half of the compiled programs until enough maps are free, or none is left."""
-    with _changing:
-        while share_of_maps_in_use() > MOST_MAPS:
-            keys = [key for key, one in _programs.items() if one.has_run and one is not keep]
-            if not keys:
-                return
-            _drop(keys[: (len(keys) + 1) // 2])
-            gc.collect()
+class _MapGuard:
+    """Keeps jssm's programs to their share of the memory maps that other code has left."""
+
+    def __init__(self) -> None:
+        self._others, self._checked = 0.0, -math.inf
+
+    def make_room(self, unless_checked_within: float = 0.0) -> None:
+        """Drop the older half of the programs until enough maps are free, or none is left."""
+        if time.monotonic() - self._checked < unless_checked_within:
+            return
+        with _changing:
+            self._checked, share = time.monotonic(), share_of_maps_in_use()
+            self._others = min(self._others, share)
+            while share > self._others + MOST_MAPS * (1 - self._others):
+                keys = [key for key, one in _programs.items() if not one.compiling.locked()]
+                if not keys:
+                    self._others = share
+                    return
+                _drop(keys[: (len(keys) + 1) // 2])
+                gc.collect()
+                share = share_of_maps_in_use()
+
+
+_maps = _MapGuard()
 
 
 def _find(function: Callable[..., Any], args: tuple[Any, ...], static: dict[str, Any]) -> _Program:
@@ -74,7 +92,7 @@ def _find(function: Callable[..., Any], args: tuple[Any, ...], static: dict[str,
         if (found := _programs.get(key)) is not None:
             _programs.move_to_end(key)
             return found
-        found = _programs[key] = _Program(function, static)
+        found = _programs[key] = _Program(function, tuple(static))
         if len(_programs) > MOST_PROGRAMS:
             _drop([next(iter(_programs))])
         return found
@@ -90,13 +108,19 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         check_not_forked()
-        program = _find(function, args, static)
         if is_traced(args):
-            return program.jitted(*args)
+            # Under `vmap` or `grad` with no `jit`, any call may compile, and JAX does not say so.
+            _maps.make_room(unless_checked_within=_SECONDS_BETWEEN_COUNTS)
+            return _find(function, args, static).jitted(*args, **static)
         with backend.eagerly():
-            return program.run(*args)
+            return _find(function, args, static).run(*args, **static)
 
     return call
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A local function of one program, which may call it twice without tracing it twice."""
+    return jax.jit(function)
 
 
 def fingerprint(function: Callable[..., Any], *example: Any) -> str:

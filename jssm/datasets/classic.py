@@ -3,7 +3,7 @@
 from importlib import resources
 from typing import TYPE_CHECKING
 
-from jssm.system.calendar import pandas
+from jssm.data.calendar import pandas
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Maximum likelihood for one series and for many."""
+"""Maximising a likelihood for a batch of series. Arrays in, arrays out."""

@@ -1,13 +1,25 @@
-"""From the derivatives of a log-likelihood to the covariance of its estimates.
+"""The exact derivatives of a log-likelihood at its maximum, and the covariance that they imply.
 
 Every judgement is made in units of a parameter's own curvature, so none depends on the data's.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
+
+from jssm.base.programs import compiled
+from jssm.base.runtime import library_settings
+from jssm.base.status import Route
+from jssm.estimation.filter_objective import FilterObjective
+from jssm.estimation.problem import Objective
+from jssm.models.builders import Builder
+from jssm.routes.checked import Accuracy
+from jssm.routes.choose import on_its_route, routes_for
 
 _NEAR = 0.01  # of a standard error: an edge this close cannot be told from the estimate
 _SLOPE = 1e-3  # per standard error: more than a converged search leaves at an inner maximum
@@ -66,3 +78,77 @@ class Curvature(NamedTuple):
             cov = cov @ outer @ cov
         unknown = np.where(np.diag(lost), np.inf, np.nan)
         return np.where((lost | held)[:, None] | lost | held, unknown, cov)
+
+
+@compiled
+def _along(direction: Array, values: Array, row: Any, *, of: str, objective: Objective) -> Any:
+    function = functools.partial(getattr(objective, of), row=row)
+    return jax.jvp(function, (values,), (direction,), has_aux=True)
+
+
+@dataclasses.dataclass(eq=False)
+class Derivatives:
+    """The derivatives of one series' log-likelihood, with the same checks as `jssm.score`.
+
+    A program differentiates along one direction, and runs once for each parameter.
+
+    Attributes:
+        make_builder: Gives the builder as it is now. A function may read values that change.
+        which: The positions of the parameters to differentiate by.
+        expected: The log-likelihood that the builder must still give, if it might have changed.
+    """
+
+    make_builder: Callable[[], Builder]
+    values: Float[np.ndarray, " k"]
+    y: Float[np.ndarray, "n *p"]
+    known: Any
+    which: list[int]
+    expected: float | None
+
+    def _jacobian(self, of: str, routes: Sequence[Route]) -> tuple[Route, np.ndarray, np.ndarray]:
+        """The route taken, a vector, and in columns that vector's derivatives."""
+        first, *others = np.eye(len(self.values))[self.which]
+
+        def along(route: Route, direction: np.ndarray) -> Any:
+            objective = FilterObjective(builder, route, differentiated=True)
+            row = objective.row(self.y, self.known)
+            return jax.device_get(_along(direction, self.values, row, of=of, objective=objective))
+
+        def first_column(route: Route) -> tuple[Any, Accuracy]:
+            vector, column, (loglik, accuracy) = along(route, first)
+            return (route, vector, column, loglik), accuracy
+
+        with library_settings():
+            builder = self.make_builder()
+            route, vector, column, loglik = on_its_route(routes, first_column)
+            columns = np.column_stack([column, *(along(route, way)[1] for way in others)])
+        changed = self.expected is not None and not same_loglik(loglik, self.expected)
+        if changed or not np.isfinite(columns).all():
+            raise FloatingPointError(
+                "No standard errors can be given: at the estimates the derivatives are not finite "
+                "or are spoilt by rounding, or the model no longer gives the fit's log-likelihood."
+            )
+        return route, vector, columns
+
+    @functools.cached_property
+    def _of_gradient(self) -> tuple[Route, np.ndarray, np.ndarray]:
+        return self._jacobian("gradient", routes_for("auto"))
+
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        """The gradient and the Hessian."""
+        _, gradient, columns = self._of_gradient
+        hessian = columns[self.which]
+        return Curvature(gradient[self.which], (hessian + hessian.T) / 2)
+
+    @functools.cached_property
+    def outer_product(self) -> Float[np.ndarray, "w w"]:
+        """The sum over steps of each step's score times its transpose."""
+        routes = routes_for("auto")  # One that could not give the Hessian cannot give these.
+        scores = self._jacobian("terms", routes[routes.index(self._of_gradient[0]) :])[2]
+        return scores.T @ scores
+
+
+def same_loglik(found: float, fitted: float) -> bool:
+    """Whether two routes agree on a log-likelihood. A degenerate fit's cannot be compared."""
+    return bool(np.isinf(fitted) or np.isclose(found, fitted, rtol=1e-6, atol=1e-6))

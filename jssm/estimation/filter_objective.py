@@ -1,135 +1,76 @@
-"""The log-likelihood and its gradient from the general filter, for any way of building a system."""
+"""The log-likelihood from the Kalman filter, which suits any system and any gaps."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jssm.base.programs import compiled
-from jssm.estimation.batches import stop_if_abandoned
-from jssm.estimation.optimise import Optimiser, Search
-from jssm.kalman.attempts import attempt
-from jssm.kalman.branching import first_that_holds
+from jssm.base.sizes import pad_steps, round_length
+from jssm.base.status import Route
+from jssm.estimation.problem import Case, Evaluation, Objective
+from jssm.inference.filtering import filter_task
+from jssm.inference.likelihood import differentiable_by_score
 from jssm.kalman.forward import Forward
-from jssm.kalman.health import Answer
-from jssm.kalman.projection import is_wide, projected_score
-from jssm.kalman.scoring import ScoreTask
-from jssm.kalman.status import Route
-from jssm.kalman.tally import Totals
-from jssm.system.checks import AXES
-from jssm.system.data import Data, prepare
+from jssm.kalman.records import Answer
+from jssm.models.builders import Builder
+from jssm.routes.checked import checked_pass
+from jssm.routes.choose import scorer_on
+from jssm.system.observations import Data, prepare, with_gaps
 from jssm.system.statespace import StateSpace
 
-# (free numbers, other arrays, y) -> the system and the observations that it describes. Hashable.
-Build = Callable[[Float[Array, " k"], Any, Float[Array, "n p"]], tuple[StateSpace, Any]]
 
-
-class Evaluation(NamedTuple):
-    """The likelihood at one point."""
-
-    loglik: Float[Array, ""]
-    grad: Float[Array, " k"]
-    totals: Totals
-    accurate: Bool[Array, ""]
-
-
-class Frame(NamedTuple):
-    """The optimiser's view: `free = x * unit`, and it minimises `-loglik / scalars - offset`."""
-
-    unit: Float[Array, " k"]
-    scalars: Float[Array, ""]
-    offset: Float[Array, ""]
-
-    def objective(self, at: Evaluation) -> tuple[Array, Array]:
-        """The value and the gradient for x."""
-        return -at.loglik / self.scalars - self.offset, -at.grad * self.unit / self.scalars
-
-
-def _score_and_totals(score: ScoreTask, forward: Forward) -> Answer:
-    # Only the optimiser reads the gradient, so the accuracy that counts is that of the value.
-    return Answer((score(forward).value, forward.totals))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Likelihood:
-    """The traceable likelihood of one way of building a system, on one route."""
-
-    build: Build
-    route: Route
-
-    def __call__(self, free: Array, extra: Any, y: Array) -> Evaluation:
-        """Its value and gradient at the free numbers."""
-
-        built: list[Any] = []
-
-        def moving(free: Array) -> tuple[dict[str, Array], Array]:
-            ssm, data = prepare(*self.build(free, extra, y))
-            inputs = vars(ssm) | {"y": data.values}
-            # Whatever depends on the free numbers is traced as they are.
-            moved = {name: x for name, x in inputs.items() if type(x) is type(free)}
-            built.append({name: x for name, x in inputs.items() if name not in moved})
-            return moved, data.observed
-
-        moved, pull_back, observed = jax.vjp(moving, free, has_aux=True)
-        inputs, wanted = built[0] | moved, tuple(moved)
-        ssm = StateSpace.tree_unflatten(None, [inputs[name] for name in AXES])
-
-        def general(ssm: StateSpace, data: Data) -> Any:
-            task = Partial(_score_and_totals, ScoreTask(wanted))
-            outcome, doubts = attempt(task, ssm, data, None, self.route)
-            return outcome.loglik, *outcome.value, ~doubts.inaccurate
-
-        def projected(ssm: StateSpace, data: Data) -> Any:
-            totals, score, holds = projected_score(ssm, data, plan=None, wanted=wanted)
-            return (totals.loglik, score, totals, holds), holds
-
-        wide = self.route == Route.EXACT and is_wide(ssm)
-        evaluate = first_that_holds(projected, general) if wide else general
-        loglik, score, totals, accurate = evaluate(ssm, Data(inputs["y"], observed))
-        return Evaluation(loglik, pull_back(score)[0], totals, accurate)
-
-
-@compiled
-def _evaluate(likelihood: Likelihood, free: Array, extra: Any, y: Array) -> Evaluation:
-    return likelihood(free, extra, y)
-
-
-def _traceable(likelihood: Likelihood, extra: Any, y: Array, frame: Frame, x: Array) -> Any:
-    return frame.objective(likelihood(x * frame.unit, extra, y))
+def _terms_task(forward: Forward) -> Answer:
+    return Answer(filter_task(forward).value["loglik_terms"])
 
 
 @dataclasses.dataclass(frozen=True)
-class FilterObjective:
-    """One series on one route. Programs are shared by all series of the same shape."""
+class FilterObjective(Objective):
+    """The likelihood on one general route. Its gradient is the smoother's score.
 
-    build: Build
+    Attributes:
+        differentiated: Whether that gradient is differentiated in turn, so its accuracy counts too.
+    """
+
+    builder: Builder
     route: Route
-    extra: Any
-    y: np.ndarray
+    differentiated: bool = False
 
-    def evaluate(self, free: np.ndarray) -> Evaluation:
-        """The likelihood at a point, as NumPy values."""
-        stop_if_abandoned()
-        inputs = jax.tree.map(np.asarray, (free, self.extra, self.y))
-        return jax.device_get(_evaluate(Likelihood(self.build, self.route), *inputs))
+    @property
+    def method(self) -> str:
+        return self.route.name.lower()
 
-    def maximise(
-        self, optimiser: Optimiser, free: np.ndarray, frame: Frame, limit: int
-    ) -> tuple[Search, Evaluation]:
-        """Search from `free`. Returns the search and the likelihood where it ended."""
-        unit = np.asarray(frame.unit)
-        traceable = Partial(
-            _traceable, Likelihood(self.build, self.route), self.extra, self.y, frame
+    def row(self, y: Float[np.ndarray, "n *p"], known: Any) -> tuple[Any, Any]:
+        """One series with gaps appended, so that similar lengths share a program."""
+        self.builder.check_steps(len(y))
+        length = round_length(len(y)) if self.builder.can_pad else len(y)
+        return pad_steps(y, length, np.nan), jax.tree.map(
+            lambda x: pad_steps(x, length, 0.0), known
         )
-        search = optimiser.minimise_from_python(
-            traceable,
-            lambda x: frame.objective(self.evaluate(np.asarray(x) * unit)),
-            free / unit,
-            limit,
-        )
-        return search, self.evaluate(np.asarray(search.x) * unit)
+
+    def arrays(self, cases: Sequence[Case]) -> Any:
+        return jax.tree.map(lambda *x: np.stack(x), *(self.row(c.y, c.known) for c in cases))
+
+    def _system(self, values: Float[Array, " k"], row: Any) -> tuple[StateSpace, Data]:
+        y, known = row
+        return prepare(*self.builder.system(values, known, y))
+
+    def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
+        ssm, data = self._system(values, row)
+        scored = scorer_on(self.route, ssm, self.differentiated)
+        loglik, (totals, accuracy) = differentiable_by_score(scored)(ssm, with_gaps(data))
+        return loglik, Evaluation.of(loglik, totals, accuracy)
+
+    def gradient(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, " k"], Any]:
+        """The gradient, and beside it the log-likelihood and the accuracy."""
+        gradient, at = jax.grad(self.loglik, has_aux=True)(values, row)
+        return gradient, (at.loglik, at.accuracy)
+
+    def terms(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, " n"], Any]:
+        """Each step's share of the log-likelihood, and beside it their sum and the accuracy."""
+        ssm, data = self._system(values, row)
+        outcome, accuracy = checked_pass(Partial(_terms_task), ssm, data, None, self.route, None)
+        return outcome.value, (outcome.loglik, accuracy)

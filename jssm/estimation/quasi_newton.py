@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_STEP = 0.5
+_SLIGHT = 1e-8
 
 
 class QuasiNewtonState(NamedTuple):
@@ -46,7 +47,10 @@ def update(
     s, y = x - state.x, grad - state.grad
     slope, curvature, length = jnp.sum(state.grad * s), jnp.sum(s * y), jnp.abs(s).max()
     finite = jnp.isfinite(value + jnp.sum(grad))
-    accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+    # Where the gain may be below the rounding of the value, the gradient can still show it.
+    slight = jnp.maximum(state.promise, value - state.value) < _SLIGHT
+    flatter = slight & (jnp.abs(grad).max() < jnp.abs(state.grad).max() / 2)
+    accept = finite & (flatter | (value <= state.value + _SUFFICIENT_DECREASE * slope))
 
     # Without positive curvature there is nothing to learn but that steps should be longer.
     learn = accept & (curvature > 0)

@@ -1,206 +1,223 @@
-"""From a chunk of series to their estimates: choose a start, climb, and check the end."""
+"""The one search: choose starts, maximise from each, restart where that may help, and report."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jssm.estimation.batches import Workers
-from jssm.estimation.engines import Case, Climbed, Engine, Origin, Screened
-from jssm.estimation.optimise import Optimiser
-from jssm.estimation.parameters import among, candidates, constrain, is_variance, reach, with_values
-from jssm.estimation.status import FitStatus
-from jssm.models.model import Model
+from jssm.base.status import FitStatus
+from jssm.estimation.optimiser import ending
+from jssm.estimation.problem import Case, Estimate, Evaluation, Settings
+from jssm.estimation.program import Chunk, Maxima, Origin, take
+from jssm.models.parameters import ParameterSpace
+from jssm.routes.checked import Accuracy
 
-_MOST_RESTARTS = 3
-
-
-class Estimate(NamedTuple):
-    """The fit of one series."""
-
-    params: Any
-    loglik: float
-    status: FitStatus
-    steps: int = 0
-    method: str = ""
-    detail: str = ""  # replaces the status's own message
+_MOST_RESTARTS = 12
+_GAIN = 1e-7  # A smaller gain in the log-likelihood is no reason to go on.
+_LEVEL = 1e-3  # Log-likelihoods that differ by less count as equal on a plateau.
+_MOST_DOUBLINGS, _MOST_HALVINGS = 10, 10
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The user's choices."""
+class Starts(NamedTuple):
+    """The outcome of screening the candidates for a start."""
 
-    optimiser: Optimiser
-    limit: int
-    start: Any
-    method: str
-    fixed: Mapping[str, float]
-    workers: Workers
-
-
-def ending(loglik: float, converged: bool, stopped: bool) -> FitStatus:
-    """The status of a finished search."""
-    if not np.isfinite(loglik):
-        return FitStatus.NOT_FINITE
-    if converged:
-        return FitStatus.CONVERGED
-    return FitStatus.STALLED if stopped else FitStatus.STEP_LIMIT
-
-
-def too_short(params: Any, y: np.ndarray, diffuse: int) -> Estimate:
-    """The estimate for a series that leaves no observation beyond the diffuse ones."""
-    detail = (
-        f"y has {np.count_nonzero(~np.isnan(y))} observed values, and this model needs at least "
-        f"{diffuse + 1}: one more than its {diffuse} diffuse states."
-    )
-    return Estimate(params, np.nan, FitStatus.TOO_SHORT, detail=detail)
-
-
-def invalid(params: Any, error: Exception) -> Estimate:
-    """The estimate for a series that was refused."""
-    return Estimate(params, np.nan, FitStatus.INVALID_DATA, detail=str(error))
+    free: Float[np.ndarray, "series tries k"]  # the best first
+    scale: Float[np.ndarray, " series"]
+    exact: Bool[np.ndarray, " series"]  # the model describes the series with no noise
+    at: Evaluation  # at the best
+    doubtful: Bool[np.ndarray, " series"]  # the objective is inaccurate for this series
 
 
 def _ranked(deviance: np.ndarray) -> np.ndarray:
     return np.argsort(np.where(np.isnan(deviance), np.inf, deviance), axis=1, kind="stable")
 
 
-def screen(
-    model: Model, engine: Engine, cases: Sequence[Case], settings: Settings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Screened]:
-    """Each series' candidates from the best down, its scale, and whether it is fitted exactly."""
-    size, resolution = np.array([(case.size, case.resolution) for case in cases]).T
-    start, fixed, common = settings.start or {}, settings.fixed, candidates(model)
+def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
+    """Rank each series' candidates by their likelihood, and find the scale of its noise."""
+    space, rows, fixed = chunk.space, np.arange(len(chunk.cases)), settings.fixed
+    size, resolution = np.array([(case.size, case.resolution) for case in chunk.cases]).T
 
     def placed(scale: np.ndarray, start: Any, fixed: Any) -> np.ndarray:
         if not start and not fixed:
-            return np.broadcast_to(common, (len(cases), *common.shape))
-        pairs = zip(scale, cases, strict=True)
-        return np.array([with_values(model, common, s, c.gauge, start, fixed) for s, c in pairs])
+            return np.broadcast_to(space.candidates, (len(rows), *space.candidates.shape))
+        pairs = zip(scale, chunk.gauge, strict=True)
+        return np.array([space.candidates_with(s, gauge, start, fixed) for s, gauge in pairs])
 
     # Every variance can be scaled by one factor, whose best value has a closed form. So candidates
     # differ in their ratios alone, and nothing depends on the data's units. Values that the user
     # gave in those units wait until the scale is known.
-    powers = {name: group.power for group in model._groups for name in group.names}
+    powers = {name: group.power for group in space.groups for name in group.names}
     sizes = [abs(value) ** (1 / powers[n]) for n, value in fixed.items() if powers[n] and value]
     starts = placed(size, {}, {n: value for n, value in fixed.items() if not (powers[n] and value)})
-    screened, rows = engine.screen(starts, size), np.arange(len(cases))
+    at = chunk.screen(starts, size)
     with np.errstate(all="ignore"):
-        factor = screened.squares / screened.spare[:, None]
-        order = _ranked(screened.logdet + screened.spare[:, None] * np.log(factor))
+        factor = at.squares / at.spare
+        order = _ranked(at.spare * np.log(factor) - 2 * at.loglik - at.squares)
         scale = size * np.sqrt(factor[rows, order[:, 0]])
-    exact = (scale <= resolution) | (screened.squares == 0).all(axis=1)
-    if sizes or not model._scalable:  # Some noise is given, so no fit is exact.
+    exact = (scale <= resolution) | (at.squares == 0).all(axis=1)
+    inaccurate, best = at.accuracy.inaccurate, take(at, (rows, order[:, 0]))
+    doubtful = inaccurate.all(axis=1) | (inaccurate & np.isfinite(at.loglik)).any(axis=1)
+    if sizes or not space.scalable:  # Some noise is given, so no fit is exact.
         scale, exact = np.where(exact, max(sizes, default=1.0), scale), np.zeros_like(exact)
-    if start or sizes or not model._scalable:
+    if settings.start or sizes or (any(powers.values()) and not space.scalable):
         usable = np.where(exact | ~np.isfinite(scale), 1, scale)
-        starts = placed(usable, start, fixed)
-        again = engine.screen(starts, usable)
-        order = _ranked(again.logdet + again.squares)
-    return starts[rows[:, None], order], scale, exact, screened
+        starts = placed(usable, settings.start, fixed)
+        order = _ranked(-chunk.screen(starts, usable).loglik)
+    return Starts(starts[rows[:, None], order[:, : space.searches]], scale, exact, best, doubtful)
 
 
-def search(
-    model: Model, engine: Engine, cases: Sequence[Case], settings: Settings, last: bool
-) -> tuple[list[Estimate | None], np.ndarray]:
-    """Fit each series of an engine. None where another route should try, unless this is the last.
+def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
+    """An origin from which the minimand is of order one, whatever the data's units."""
+    spare = np.maximum(spare, 1)
+    return Origin(free, unit, scale, spare, -spare * np.log(scale))
 
-    Also returns each series' number of observations beyond the identified diffuse directions.
+
+def _measures_units(chunk: Chunk) -> bool:
+    # A user's optimiser gets the parameters as they are, which its learning rate expects.
+    return not chunk.space.known_units and chunk.optimiser.transformation is None
+
+
+def _measured_units(chunk: Chunk, rows: np.ndarray, origin: Origin) -> np.ndarray:
+    """For each parameter a change that matters, from the curvature along it."""
+    free = origin.free
+    steps, unit = 1e-5 * np.where(free == 0, 1, np.abs(free)), np.empty_like(free)
+    gradient = chunk.evaluate(rows, free, origin.scale).gradient
+    for i, along in enumerate(np.eye(free.shape[1])):
+        change = chunk.evaluate(rows, free + steps * along, origin.scale).gradient - gradient
+        with np.errstate(all="ignore"):
+            unit[:, i] = np.sqrt(origin.spare * steps[:, i] / np.abs(change[:, i]))
+    return np.where(np.isnan(unit), 1e5 * steps, np.minimum(unit, np.maximum(np.abs(free), 1)))
+
+
+def _off_plateau(gain: Callable[[np.ndarray], float], way: np.ndarray) -> np.ndarray | None:
+    """A step along a flat direction that raises the likelihood, if one is found.
+
+    The log of a variance that is far too small has no slope, however much a large one would gain.
+    So go out until the likelihood falls, and then look at the edge of the plateau.
     """
-    starts, scale, exact, screened = screen(model, engine, cases, settings)
-    usable = screened.accurate | last
-    which = np.flatnonzero(usable & ~exact & np.isfinite(scale))
+    flat, fallen = 0.0, None
+    for tries in range(_MOST_DOUBLINGS + _MOST_HALVINGS):
+        if fallen is None and tries == _MOST_DOUBLINGS:
+            break
+        reach = max(2 * flat, 1) if fallen is None else (flat + fallen) / 2
+        if (found := gain(reach * way)) > _LEVEL:
+            return reach * way
+        flat, fallen = (reach, fallen) if found > -_LEVEL else (flat, reach)
+        if not flat:
+            break
+    return None
 
-    estimates: list[Estimate | None] = [None] * len(cases)
-    for i in np.flatnonzero(usable & (exact | last)):
-        if exact[i]:
-            zeros = _floats({**constrain(model, 0 * starts[i, 0], 0.0), **settings.fixed})
-            estimates[i] = Estimate(zeros, np.inf, FitStatus.DEGENERATE, method=engine.method)
-        else:
-            estimates[i] = Estimate(
-                unknown(model), np.nan, FitStatus.NOT_FINITE, method=engine.method
-            )
-    if not len(which):
-        return estimates, screened.spare
 
-    moves, scale = ~among(model, settings.fixed), scale[which]
-    for attempt in range(min(model._climbs, starts.shape[1])):
-        free = starts[which, attempt]
-        origin = Origin(free, reach(model, free, moves), scale)
-        new = climb(model, engine, which, origin, moves, settings.limit)
-        if attempt == 0:
-            end = new
-        # Between equal heights, prefer the search that converged.
-        better = new.loglik + 1e-4 * new.converged > end.loglik + 1e-4 * end.converged + 1e-7
-        keep(end, np.arange(len(which)), new, better | np.isnan(end.loglik))
-    climbed = [cases[i] for i in which.tolist()]
-    found = estimates_at(model, engine.method, climbed, end, scale, settings)
-    for i, estimate, accurate in zip(which, found, end.accurate, strict=True):
-        estimates[i] = estimate if accurate or last else None
-    return estimates, screened.spare
+def _in_new_units(chunk: Chunk, rows: np.ndarray, end: Maxima, origin: Origin) -> Origin:
+    """Restarts for parameters of unknown size: in newly measured units, and off any plateau."""
+    origin = origin._replace(free=end.free.copy())
+    unit = _measured_units(chunk, rows, origin)
+    for i, free in enumerate(origin.free):
+
+        def gain(step: np.ndarray, i: int = i) -> float:
+            there = chunk.evaluate(rows[[i]], end.free[[i]] + step, origin.scale[i])
+            return there.at.loglik[0] - end.at.loglik[i]
+
+        # A unit at its cap means that the curvature along that parameter is slight.
+        ways = np.eye(len(free))[unit[i] >= np.maximum(np.abs(free), 1)]
+        steps = (_off_plateau(gain, way) for way in (*ways, *-ways))
+        free += next((step for step in steps if step is not None), 0)
+    moved = (origin.free != end.free).any()
+    return origin._replace(unit=_measured_units(chunk, rows, origin) if moved else unit)
+
+
+def _saddles(space: ParameterSpace, end: Maxima, origin: Origin) -> Bool[np.ndarray, "series k"]:
+    """The standard deviations that ended near zero but would rather grow.
+
+    Zero is a stationary point of a standard deviation whatever the slope in the variance.
+    """
+    slope, unit = end.gradient / origin.spare[:, None], origin.unit
+    small = space.is_sd & (np.abs(end.free) < 0.05 * unit) & end.converged[:, None]
+    return small & (slope * end.free * unit**2 > 1e-3 * end.free**2)
+
+
+def keep_better(end: Maxima, rows: np.ndarray, new: Maxima) -> Bool[np.ndarray, " series"]:
+    """Overwrite some rows of `end` where new searches are better, and say which those are.
+
+    Between nearly equal likelihoods, the search that converged is the better one.
+    """
+    old = end.at.loglik[rows] + 1e-4 * end.converged[rows]
+    better = (new.at.loglik + 1e-4 * new.converged > old + _GAIN) | np.isnan(old)
+    for kept, value in zip(*map(jax.tree.leaves, (end, new)), strict=True):
+        kept[rows[better]] = value[better]
+    return better
+
+
+def maximise(
+    chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Bool[np.ndarray, " k"], limit: int
+) -> Maxima:
+    """Search, and search again from a saddle or in better units for as long as that gains."""
+    if measures := _measures_units(chunk):
+        origin = origin._replace(unit=_measured_units(chunk, rows, origin))
+    end = chunk.search(rows, origin, moves, limit)
+    hopeful = np.isfinite(end.at.loglik)
+    for _ in range(_MOST_RESTARTS):
+        saddles = _saddles(chunk.space, end, origin)
+        again = np.flatnonzero(hopeful & end.stopped & (measures | saddles.any(axis=1)))
+        if not len(again):
+            return end
+        left = limit - int(end.steps[again].max()) if measures else limit
+        if left <= 0:  # Restarts in new units are one search, with one limit.
+            end.stopped[again] = False
+            break
+        restart = take(origin._replace(free=np.where(saddles, 0.3 * origin.unit, end.free)), again)
+        if measures:
+            restart = _in_new_units(chunk, rows[again], take(end, again), restart)
+        second = chunk.search(rows[again], restart, moves, left)
+        steps, gain = end.steps[again] + second.steps, second.at.loglik - end.at.loglik[again]
+        hopeful[again] = keep_better(end, again, second) & (gain > _GAIN)
+        end.steps[again] = steps
+    return end._replace(converged=end.converged & ~(measures & hopeful))
 
 
 def estimates_at(
-    model: Model,
-    method: str,
-    cases: Sequence[Case],
-    end: Climbed,
-    scale: np.ndarray,
-    settings: Settings,
+    space: ParameterSpace, cases: Sequence[Case], end: Maxima, scale: np.ndarray, settings: Settings
 ) -> list[Estimate]:
-    """The ends of searches, with their parameters by name."""
-    params = constrain(model, end.free.T, scale, np.array([case.gauge for case in cases]).T)
-    return [
-        Estimate(
-            {name: float(settings.fixed.get(name, values[j])) for name, values in params.items()},
-            float(end.loglik[j]),
-            ending(end.loglik[j], end.converged[j], end.stopped[j]),
-            int(end.steps[j]),
-            method,
-        )
-        for j in range(len(cases))
-    ]
+    """The ends of searches as estimates. Fixed parameters have exactly the values given."""
+    values = space.constrain(end.free.T, scale).T * np.array([case.gauge for case in cases]) + 0.0
+    for name, value in settings.fixed.items():
+        values[:, space.names.index(name)] = value
+    loglik, steps, ranks = (x.tolist() for x in (end.at.loglik, end.steps, end.at.rank.astype(int)))
+    status = map(ending, loglik, end.converged, end.stopped)
+    identified = [rank == case.diffuse for rank, case in zip(ranks, cases, strict=True)]
+    return list(map(Estimate, values, loglik, status, steps, [""] * len(cases), ranks, identified))
 
 
-def keep(end: Climbed, rows: np.ndarray, new: Climbed, better: np.ndarray) -> None:
-    """Overwrite some rows of `end` with new searches, where those are better."""
-    for old, value in zip(end, new, strict=True):
-        old[rows[better]] = value[better]
+def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate, Accuracy]]:
+    """Fit each series of a chunk. Doubtful ones are skipped, except by the `last` objective."""
+    space, starts = chunk.space, choose_starts(chunk, settings)
+    skipped = starts.doubtful & (not last)
+    failed = Estimate.refused(FitStatus.NOT_FINITE, "")
+    trusted, doubted = (Accuracy.of_shortcut(holds) for holds in (np.True_, np.False_))
+    found = [(failed, doubted if doubtful else trusted) for doubtful in starts.doubtful]
 
+    def estimates(rows: np.ndarray, end: Maxima, scale: np.ndarray) -> list[Estimate]:
+        return estimates_at(space, [chunk.cases[i] for i in rows.tolist()], end, scale, settings)
 
-def climb(
-    model: Model, engine: Engine, which: np.ndarray, origin: Origin, moves: np.ndarray, limit: int
-) -> Climbed:
-    """Climb, and climb again from any variance that ended near zero but would rather grow.
+    if len(rows := np.flatnonzero(starts.exact & ~skipped)):
+        zero, yes = 0 * starts.free[rows, 0], np.ones(len(rows), bool)
+        end = Maxima(zero, zero, take(starts.at, rows), 0 * rows, yes, yes)
+        for i, estimate in zip(rows, estimates(rows, end, 0.0 * rows), strict=True):
+            found[i] = estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE), trusted
 
-    Zero is a stationary point of a standard deviation whatever the slope in the variance, so the
-    optimiser can stop there at a saddle.
-    """
-    sd, unit = is_variance(model), origin.unit
-    end = Climbed(*map(np.array, engine.climb(which, origin, moves, limit)))
-    tried = np.zeros(len(which), bool)
-    for _ in range(_MOST_RESTARTS):
-        small = sd & (np.abs(end.free) < 0.05 * unit)
-        saddle = small & (end.grad * end.free * unit**2 < -1e-3 * end.free**2)
-        again = np.flatnonzero(saddle.any(axis=1) & end.converged & ~tried)
-        if not len(again):
-            break
-        moved = np.where(saddle, 0.3 * unit, end.free)[again]
-        second = engine.climb(
-            which[again], Origin(moved, unit[again], origin.scale[again]), moves, limit
-        )
-        steps = end.steps[again] + second.steps
-        better = second.converged & (second.loglik > end.loglik[again] + 1e-7)
-        keep(end, again, second, better)
-        end.steps[again], tried[again] = steps, ~better
-    return end
-
-
-def unknown(model: Model) -> dict[str, float]:
-    """The parameters of a fit that has none."""
-    return dict.fromkeys(model.param_names, np.nan)
-
-
-def _floats(params: Mapping[str, Any]) -> dict[str, float]:
-    return {name: float(value) + 0.0 for name, value in params.items()}
+    if len(rows := np.flatnonzero(~starts.exact & ~skipped & np.isfinite(starts.scale))):
+        moves, scale, ends = ~space.among(settings.fixed), starts.scale[rows], []
+        for free in starts.free[rows].swapaxes(0, 1):
+            origin = origin_at(free, space.units(free, moves), scale, starts.at.spare[rows])
+            ends.append(maximise(chunk, rows, origin, moves, settings.limit))
+        end = ends[0]
+        for other in ends[1:]:
+            keep_better(end, np.arange(len(rows)), other)
+        accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
+        for i, estimate, accuracy in zip(
+            rows, estimates(rows, end, scale), accuracies, strict=True
+        ):
+            found[i] = estimate, accuracy
+    return found

@@ -1,1 +1,1 @@
-"""Filters, smoothers and the score: pure steps, thin scans above them, and the plan."""
+"""The recursions of Durbin and Koopman, with no fallback and no checks of arguments."""

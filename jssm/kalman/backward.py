@@ -1,17 +1,4 @@
-"""The backward pass in covariance form: r and N, which serve the smoother and the score.
-
-r and N are Durbin and Koopman's r(0) and N(0). Their r(1), N(1) and N(2) of section 5.3 only ever
-appear multiplied by P-infinity = B B', so they are carried as
-
-    delta = B' r(1),   N1 = B' N(1),   delta_cov = -B' N(2) B.
-
-The first and the last are the smoothed mean and covariance of the diffuse vector that remains, and
-`-N1 P` is its smoothed covariance with the finite part of the state. To derive the step, write that
-vector as `gain (v - e) + W (the next one)` and condition each term on the later innovations.
-
-On the augmented route the means have extra columns, which are a factor of the covariance that the
-uncertainty of the estimated start adds.
-"""
+"""The backward pass: scans of the smoother's step over the records of a forward pass."""
 
 import math
 from collections.abc import Callable
@@ -23,70 +10,23 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.base import backend
+from jssm.base.linalg import clean_product, flush, gram, triangular_factor, variances
+from jssm.base.status import Route
+from jssm.kalman.augmented import unidentified_part
 from jssm.kalman.forward import Forward, join, step_of
-from jssm.kalman.parallel_linear import adjoints_at_once
-from jssm.kalman.sparse import closed_loop
-from jssm.kalman.status import Route
-from jssm.kalman.step import Belief, Record
-from jssm.kalman.timeline import Run, Slice, blocks, scan_run
-from jssm.system.linalg import symmetric
+from jssm.kalman.parallel import adjoints_at_once
+from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record
+from jssm.kalman.smoother import StepMoments, backward_step
+from jssm.kalman.square_root import Coordinates, coordinates_step
+from jssm.kalman.timeline import Run, Slice, blocks, map_steps, scan_run
 
 Step = Callable[[Any, Slice, Any], tuple[Any, Any]]
 
 
-class Adjoint(NamedTuple):
-    """What the observations from some step on say about the state at that step."""
-
-    r: Float[Array, "m c"]
-    N: Float[Array, "m m"]
-    delta: Float[Array, "q c"]
-    N1: Float[Array, "q m"]
-    delta_cov: Float[Array, "q q"]
-
-
-class Smoothed(NamedTuple):
-    """One step of the backward pass. The multipliers of (eps, R eta) are (u, later.r)."""
-
-    now: Slice
-    record: Record
-    later: Adjoint
-    here: Adjoint
-    u: Float[Array, "p c"]
-    D: Float[Array, "p p"]  # Var u
-    NK: Float[Array, "m p"]  # -Cov(later.r, u)
-    state: Float[Array, "m c"]
-    Y: Float[Array, "m m"]  # the limit of P L' N
-
-
-def backward_step(later: Adjoint, now: Slice, record: Record) -> Smoothed:
-    """From r[t], N[t] to r[t-1], N[t-1]."""
-    (a, P, _, B, *_), v, K, Z = record.before, record.v, record.K, now.Z
-    r, N, precision = later.r, later.N, record.precision
-    L, NK, e = closed_loop(now.T, K, Z), N @ K, precision @ v
-    LN = L.T @ N
-    here = later._replace(r=Z.T @ e + L.T @ r, N=symmetric(Z.T @ precision @ Z + LN @ L))
-    state, Y = a + P @ here.r, P @ LN
-    if B is not None:
-        N1 = later.N1
-        if record.revealed is None:
-            here = here._replace(N1=N1 @ L)
-        else:
-            gain, error_cov, C, W = record.revealed
-            mixed = W @ N1 @ C
-            N1 = W @ N1 - C.T @ N
-            here = here._replace(
-                delta=gain @ v - C.T @ r + W @ later.delta,
-                N1=gain @ Z + N1 @ L,
-                delta_cov=error_cov - C.T @ N @ C + W @ later.delta_cov @ W.T + mixed + mixed.T,
-            )
-        state, Y = state + B @ here.delta, Y + B @ N1
-    return Smoothed(now, record, later, here, e - K.T @ r, precision + K.T @ NK, NK, state, Y)
-
-
 def _recentred(record: Record, forward: Forward) -> Record:
-    if forward.regression is None:
+    if forward.estimate is None:
         return record
-    columns = forward.regression.columns
+    columns = forward.estimate.columns
     before = record.before._replace(a=record.before.a @ columns)
     return record._replace(before=before, v=record.v @ columns)
 
@@ -134,15 +74,23 @@ def _replay_run(
     return carry, join([jax.tree.map(lambda x: lax.collapse(x, 0, 2), head), tail])
 
 
+class Backward(NamedTuple):
+    """A finished backward pass."""
+
+    first: Adjoint  # of the first state
+    stacked: Any
+    summed: Any
+    loss: Any = 1.0  # infinite where the parallel form has not matched the recursion
+
+
 def run_backward(
     forward: Forward,
-    emit: Callable[[Smoothed], Any],
+    emit: Callable[[BackwardStep], tuple[Any, Any]],
     zero: Any = None,
     checkpoints: bool = False,
-) -> tuple[Adjoint, Any, Any]:
-    """The adjoint of the first state, and `emit` of every step.
+) -> Backward:
+    """Go back over all steps. Of the pair that `emit` gives, stack one and add the other to `zero`.
 
-    Given `zero`, `emit` returns a pair: the first part is stacked, and the second added to `zero`.
     With `checkpoints` the records of about 2 sqrt(n) steps are held at a time, and the data are
     filtered twice more.
     """
@@ -152,22 +100,86 @@ def run_backward(
 
     def step(later: Adjoint, now: Slice, record: Record) -> tuple[Adjoint, Any]:
         smoothed = backward_step(later, now, record)
-        return smoothed.here, (emit(smoothed), None) if zero is None else emit(smoothed)
+        return smoothed.here, emit(smoothed)
 
     def summing(carry: tuple[Adjoint, Any], now: Slice, record: Record) -> tuple[Any, Any]:
         here, (emitted, term) = step(carry[0], now, record)
         return (here, jax.tree.map(jnp.add, carry[1], term)), emitted
 
     if forward.route == Route.PARALLEL:
-        first, (stack, terms) = adjoints_at_once(
+        first, (stack, terms), loss = adjoints_at_once(
             step, end, forward.timeline, *given_estimate(forward)
         )
-        return first, stack, jax.tree.map(lambda term: term.sum(axis=0), terms)
+        return Backward(first, stack, jax.tree.map(lambda term: term.sum(axis=0), terms), loss)
     if not checkpoints:
         carry, stack = scan_back(summing, (end, zero), forward, given_estimate(forward))
-        return carry[0], stack, carry[1]
+        return Backward(carry[0], stack, carry[1])
     carry, stacks = (end, zero), list[Any]()
     for run, belief in reversed(list(zip(forward.runs, forward.starts, strict=True))):
         carry, stack = _replay_run(summing, carry, forward, run, belief)
         stacks.insert(0, stack)
-    return carry[0], join(stacks), carry[1]
+    return Backward(carry[0], join(stacks), carry[1])
+
+
+def last_coordinates(forward: Forward, columns: int) -> Coordinates:
+    """The coordinates past the data: `xi` is standard normal, and what is left of delta is zero."""
+    m, q = forward.ssm.diffuse.shape
+    k = m if forward.records[0].before.B is None else m + q
+    dtype = forward.final.a.dtype
+    return Coordinates(jnp.zeros((k, columns), dtype), jnp.diag(jnp.arange(k) < m).astype(dtype))
+
+
+def state_basis(record: Record, k: int) -> Float[Array, "m k"]:
+    """`[U | B]`, which takes the k coordinates to the state."""
+    basis = jnp.hstack([x for x in (record.before.U, record.before.B) if x is not None])
+    return jnp.pad(basis, ((0, 0), (0, k - basis.shape[1])))
+
+
+def by_rotations(forward: Forward) -> tuple[Coordinates, tuple[StepMoments, Float[Array, "n m"]]]:
+    """The square-root smoother, as values only.
+
+    Returns the first coordinates, each step's moments, and the terms from P-infinity in them.
+    """
+
+    def step(later: Coordinates, now: Slice, record: Record) -> tuple[Coordinates, Any]:
+        here, noise = coordinates_step(later, record)
+        here = here._replace(factor=triangular_factor(here.factor))
+        basis = state_basis(record, len(here.mean))
+        factor = basis @ here.factor
+        state = record.before.a + basis @ here.mean
+        noise_cov = gram(now.G @ noise.factor)
+        m = len(state)
+        terms = basis[:, m:] ** 2 @ variances(gram(here.factor[m:]))
+        covs = gram(factor), gram(now.Z @ factor)
+        return here, (StepMoments(state, *covs, now.G @ noise.mean, noise_cov), terms)
+
+    records, timeline = lax.stop_gradient((given_estimate(forward), forward.timeline))
+    end = last_coordinates(forward, forward.final.a.shape[1])
+    return scan_back(step, end, forward._replace(timeline=timeline), records)
+
+
+def unidentified(forward: Forward) -> tuple[Float[Array, "n m q"], Float[Array, "n p q"]]:
+    """How the states and the signals load on the diffuse directions that the data never reveal."""
+    A, fit = forward.ssm.diffuse, forward.estimate
+    if fit is not None:
+        eye = jnp.eye(len(A), dtype=A.dtype)
+
+        def of_step(now: Slice, loading: Array) -> tuple[Array, Array]:
+            return unidentified_part(eye, loading, fit), unidentified_part(now.Z, loading, fit)
+
+        return map_steps(of_step, forward.timeline, forward.loadings()[:-1])
+
+    if not A.shape[1]:
+        n, p = forward.timeline.y.shape
+        return jnp.zeros((n, *A.shape), A.dtype), jnp.zeros((n, p, 0), A.dtype)
+
+    def step(unseen: Array, now: Slice, record: Record) -> tuple[Array, tuple[Array, Array]]:
+        if record.revealed is not None:
+            unseen = clean_product(record.revealed.W, unseen)
+        B = record.before.B
+        B = jnp.zeros_like(A) if B is None else B
+        states = clean_product(B, unseen)
+        signals = flush(now.Z @ states, jnp.abs(now.Z) @ jnp.abs(B) @ jnp.abs(unseen))
+        return unseen, (states, signals)
+
+    return scan_back(step, jnp.eye(A.shape[1], dtype=A.dtype), forward, forward.records)[1]

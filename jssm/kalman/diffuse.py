@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jssm.system.linalg import clean_product, flush, over_rows
+from jssm.base.linalg import clean_product, flush, over_rows
 
 
 class Absorbed(NamedTuple):
-    """With innovation v and finite noise e in it, `delta = gain (v - e) + W (remaining delta)`."""
+    """The diffuse part of one step: `delta = gain (v - finite noise) + W (remaining delta)`."""
 
     B: Float[Array, "m q"]  # the B that came in, times W
     W: Float[Array, "q q"]

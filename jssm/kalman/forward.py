@@ -1,38 +1,89 @@
 """The forward pass: one scan of the filter step for each run."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jssm.kalman import multivariate, square_root, univariate
-from jssm.kalman.augmented import companion_sd
-from jssm.kalman.factorise import compress
-from jssm.kalman.parallel import filter_at_once
-from jssm.kalman.regression import Regression, regress
-from jssm.kalman.sparse import Pattern, Sparse
-from jssm.kalman.status import AUGMENTING, Route
-from jssm.kalman.step import Belief, Condition, Record, Terms, filter_step
-from jssm.kalman.tally import Tally, Totals
+from jssm.base.autodiff import with_derivative
+from jssm.base.linalg import compress, gram, psd_factor, symmetric, variances
+from jssm.base.status import AUGMENTING, Route
+from jssm.kalman import square_root, update
+from jssm.kalman.augmented import DiffuseEstimate, accumulate, companion_sd, loadings, regress
+from jssm.kalman.parallel import accumulate_at_once, filter_at_once, loadings_at_once
+from jssm.kalman.records import Belief, Record, Terms
+from jssm.kalman.step import Condition, filter_step
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
-from jssm.system.data import Data
-from jssm.system.linalg import gram, psd_factor, symmetric, variances, with_derivative
+from jssm.system.observations import Data
+from jssm.system.sparse import Pattern, Sparse
 from jssm.system.statespace import StateSpace
 
 CONDITIONS: dict[Route, Condition] = {
-    Route.EXACT: univariate.condition,
-    Route.MULTIVARIATE: multivariate.condition,
+    Route.EXACT: update.one_at_a_time,
+    Route.MULTIVARIATE: update.whole_vector,
     Route.SQUARE_ROOT: square_root.condition,
     Route.AUGMENTED: square_root.condition,
-    Route.PARALLEL: univariate.condition,
+    Route.PARALLEL: update.one_at_a_time,
 }
 
 
+class Totals(NamedTuple):
+    """The parts of the diffuse log-likelihood."""
+
+    logdet: Float[Array, ""]
+    squares: Float[Array, ""]
+    scalars: Int[Array, ""]  # observed scalars, less those predicted exactly
+    rank: Int[Array, ""]  # diffuse directions that the data identify
+
+    @property
+    def loglik(self) -> Float[Array, ""]:
+        """The log-likelihood. Each counted observation adds log 2 pi, whether diffuse or not."""
+        constant = self.scalars.astype(self.logdet.dtype) * math.log(2 * math.pi)
+        return -(constant + self.logdet + self.squares) / 2
+
+
+class RunningSums(NamedTuple):
+    """The `Terms` of the steps so far, packed by how they combine. They spare the history."""
+
+    sums: Float[Array, " 2"]  # logdet, squares
+    dropped: Float[Array, " 2"]  # what rounding has left out of them
+    counts: Int[Array, " 2"]  # scalars, rank
+    losses: Float[Array, " 2"]  # loss, rank_loss
+    flags: Bool[Array, " 4"]  # singular, impossible, bypassed, overlooked
+
+    @staticmethod
+    def empty(dtype: Any) -> "RunningSums":
+        """The sums before the first step."""
+        zero, counts = jnp.zeros(2, dtype), jnp.zeros(2, jnp.int32)
+        return RunningSums(zero, zero, counts, jnp.ones(2, dtype), jnp.zeros(4, bool))
+
+    def add(self, terms: Terms) -> "RunningSums":
+        """Add one step or a stack of steps, by Kahan's compensated summation."""
+        seen = terms.rounding
+        flags = seen.singular, seen.impossible, seen.bypassed, seen.overlooked
+        new = jnp.stack([terms.logdet.sum(), jnp.sum(terms.whitened[..., 0] ** 2)]) + self.dropped
+        sums = self.sums + new
+        counts = [count.sum(dtype=jnp.int32) for count in (terms.scalars, terms.rank)]
+        return RunningSums(
+            sums,
+            lax.stop_gradient(new - (sums - self.sums)),
+            self.counts + jnp.stack(counts),
+            jnp.maximum(self.losses, jnp.stack([seen.loss.max(), seen.rank_loss.max()])),
+            self.flags | jnp.stack([flag.any() for flag in flags]),
+        )
+
+    @property
+    def totals(self) -> Totals:
+        """The parts of the log-likelihood."""
+        return Totals(self.sums[0], self.sums[1], self.counts[0], self.counts[1])
+
+
 class Forward(NamedTuple):
-    """A finished forward pass. The compiler keeps only those stacks that a task reads."""
+    """A finished forward pass. The compiler keeps only those stacks that are read."""
 
     ssm: StateSpace
     route: Route
@@ -42,16 +93,29 @@ class Forward(NamedTuple):
     records: list[Record]  # one stack for each run
     terms: Terms  # stacked over all steps
     final: Belief
-    tally: Tally
+    sums: RunningSums
     totals: Totals
     cut_short: Bool[Array, ""]  # a run dropped a B that was not zero
-    regression: Regression | None  # the estimate of delta, on the augmented route
+    estimate: DiffuseEstimate | None  # the estimate of delta, on the augmented route
     start_turn: Float[Array, "w w"] | None  # how the first U was made from [P*^(1/2), A C^(1/2)]
 
     @property
     def factored(self) -> bool:
         """Whether covariances are carried as square roots."""
         return self.final.U is not None
+
+    def loadings(self) -> Float[Array, "n+1 m q"]:
+        """How each state depends on the diffuse vector before any filtering."""
+        recursion = loadings_at_once if self.route == Route.PARALLEL else loadings
+        return recursion(self.timeline, self.ssm.diffuse)
+
+    def running_estimates(self) -> DiffuseEstimate:
+        """The estimate of the diffuse vector before the first step and after each one."""
+        recursion = accumulate_at_once if self.route == Route.PARALLEL else accumulate
+        first = ((1, 0), (0, 0), (0, 0))
+        triangles, remainders = (jnp.pad(x, first) for x in recursion(self.terms.whitened))
+        squares = jnp.pad(self.terms.rounding.size[..., 1:] ** 2, first).sum(axis=1)
+        return jax.vmap(regress)(triangles, jnp.sqrt(jnp.cumsum(squares, axis=0)), remainders)
 
 
 def join(stacks: list[Any]) -> Any:
@@ -74,22 +138,22 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
 
 
 def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record, Terms]]]:
-    """The step that a scan over a run takes."""
+    """The filter step for a route and a run, in the form that `scan_run` takes."""
     return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], run.absorbs)
 
 
 def _scan(
-    belief: Belief, tally: Tally, timeline: Slice, route: Route, run: Run
-) -> tuple[tuple[Belief, Tally], tuple[Record, Terms]]:
+    belief: Belief, sums: RunningSums, timeline: Slice, route: Route, run: Run
+) -> tuple[tuple[Belief, RunningSums], tuple[Record, Terms]]:
     if route == Route.PARALLEL:
         belief, (records, terms) = filter_at_once(timeline, belief)
-        return (belief, tally.add(terms)), (records, terms)
+        return (belief, sums.add(terms)), (records, terms)
 
-    def step(carry: tuple[Belief, Tally], now: Slice, _: None) -> tuple[Any, Any]:
+    def step(carry: tuple[Belief, RunningSums], now: Slice, _: None) -> tuple[Any, Any]:
         belief, (record, terms) = step_of(route, run)(carry[0], now, None)
         return (belief, carry[1].add(terms)), (record, terms)
 
-    return scan_run(step, (belief, tally), timeline, run)
+    return scan_run(step, (belief, sums), timeline, run)
 
 
 def run_forward(
@@ -102,22 +166,20 @@ def run_forward(
     belief, turn = _start(ssm, timeline, route)
     if route in AUGMENTING:
         runs = (Run(0, runs[-1].stop, False, False, any(run.gaps for run in runs)),)
-    tally, cut_short = Tally.empty(belief.P.dtype), jnp.zeros((), bool)
+    sums, cut_short = RunningSums.empty(belief.P.dtype), jnp.zeros((), bool)
     starts, records, stacks = [], [], []
     for run in runs:
         if belief.B is not None and not run.carries:
             cut_short, belief = jnp.any(belief.B != 0), belief._replace(B=None)
         starts.append(belief)
-        (belief, tally), (record, terms) = _scan(belief, tally, timeline, route, run)
+        (belief, sums), (record, terms) = _scan(belief, sums, timeline, route, run)
         records.append(record)
         stacks.append(terms)
 
-    terms, totals, fit = join(stacks), tally.totals, None
+    terms, totals, fit = join(stacks), sums.totals, None
     if route in AUGMENTING and ssm.diffuse.shape[1]:
-        size = jnp.sqrt(jnp.sum(terms.size[..., 1:] ** 2, axis=(0, 1)))
+        size = jnp.sqrt(jnp.sum(terms.rounding.size[..., 1:] ** 2, axis=(0, 1)))
         fit = regress(terms.whitened.reshape(-1, belief.a.shape[1]), size)
         totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.scalars, fit.rank)
     history = starts, records, terms
-    return Forward(
-        ssm, route, timeline, runs, *history, belief, tally, totals, cut_short, fit, turn
-    )
+    return Forward(ssm, route, timeline, runs, *history, belief, sums, totals, cut_short, fit, turn)

@@ -1,4 +1,4 @@
-"""The forward pass in depth log n: every prediction from an associative scan.
+"""The filter and the smoother in depth log n, by associative scans.
 
 Take any guess (a0, P0) of each prediction, and run the filter step from all the guesses at once. If
 the prediction at t is really (a0 + x, P0 + D), the next one differs from its own guess by
@@ -13,6 +13,9 @@ guess needs only its own F^-1, so H may be zero.
 The result is the next round's guess. Its maps are then small corrections, which removes the
 rounding of the long products. A last step from every prediction gives the records and the terms,
 and shows whether each prediction follows from the one before.
+
+The other recursions are linear: r and N, the loadings on the diffuse vector, and its running least
+squares. Each function named `..._at_once` returns what its sequential namesake does.
 """
 
 from collections.abc import Callable
@@ -24,23 +27,25 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.base import backend
+from jssm.base.autodiff import jvp_of_moved
 from jssm.base.backend import Tree, in_turn
+from jssm.base.linalg import clean_product, epsilon, symmetric, variances
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision
-from jssm.kalman.branching import jvp_of_moved
-from jssm.kalman.step import Belief, Record, Terms, filter_step
+from jssm.kalman.augmented import accumulate
+from jssm.kalman.records import Belief, Record, Terms
+from jssm.kalman.step import filter_step
 from jssm.kalman.timeline import Slice, map_steps
-from jssm.kalman.univariate import condition
-from jssm.system.linalg import epsilon, symmetric, variances
+from jssm.kalman.update import one_at_a_time
 
 _MOST_ROUNDS = 5
 _STEP_ROUNDING = 16  # In epsilons: what two evaluations of one step may differ by.
 
-Predictions = tuple[Float[Array, "n+1 m c"], Float[Array, "n+1 m m"]]
+_Guess = tuple[Float[Array, "n+1 m c"], Float[Array, "n+1 m m"]]
 
 
-class _Stretch(NamedTuple):
-    """The map above, for one step or several."""
+class _Map(NamedTuple):
+    """The map from (x, D) to (x', D') in the module's docstring, for one step or several."""
 
     L: Float[Array, "m m"]
     b: Float[Array, "m c"]
@@ -54,7 +59,7 @@ def prefixes(combine: Callable[[Tree, Tree], Tree], stack: Tree, reverse: bool =
     return lax.associative_scan(jax.vmap(compiled(combine)), stack, reverse=reverse)
 
 
-def relative(miss: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, ""]:
+def relative(miss: Float[Array, "*shape"], size: Float[Array, "*#shape"]) -> Float[Array, ""]:
     """The largest ratio of a miss to its size. No miss is zero, and a NaN is infinite."""
     ratio = jnp.where(miss == 0, 0, jnp.abs(miss) / size)
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio).max()
@@ -81,10 +86,10 @@ def _shrinkage_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     return M, -M @ (dC @ N + C @ dN) @ M
 
 
-def _compose(first: _Stretch, second: _Stretch) -> _Stretch:
+def _compose(first: _Map, second: _Map) -> _Map:
     M = _shrinkage(first.C, second.N)
     x, ML = M @ (first.b + first.C @ second.r), M @ first.L
-    return _Stretch(
+    return _Map(
         L=second.L @ ML,
         b=second.b + second.L @ x,
         C=symmetric(second.C + second.L @ M @ first.C @ second.L.T),
@@ -95,10 +100,10 @@ def _compose(first: _Stretch, second: _Stretch) -> _Stretch:
 
 @compiled
 def _step(now: Slice, belief: Belief) -> tuple[Belief, tuple[Record, Terms]]:
-    return filter_step(belief, now, condition, absorbs=False)
+    return filter_step(belief, now, one_at_a_time, absorbs=False)
 
 
-def _steps(timeline: Slice, guess: Predictions) -> tuple[Belief, Record, Terms]:
+def _steps(timeline: Slice, guess: _Guess) -> tuple[Belief, Record, Terms]:
     """The filter step from every guess but the last."""
     a, P = (stack[:-1] for stack in guess)
     own = jnp.abs(lax.stop_gradient(variances(P)))
@@ -111,7 +116,7 @@ def _steps(timeline: Slice, guess: Predictions) -> tuple[Belief, Record, Terms]:
 
 
 def _misses(
-    timeline: Slice, guess: Predictions, after: Belief, terms: Terms
+    timeline: Slice, guess: _Guess, after: Belief, terms: Terms
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """How far the steps miss the next means and covariances, relative to the terms of each."""
     a, P = guess
@@ -121,12 +126,12 @@ def _misses(
     # a column of A is measured against the spread that its companion gives the start.
     spread = jnp.sqrt(variances(P[0]))[:, None]
     unit = jnp.where(spread > 0, jnp.abs(a[0]) / spread, 0).max(axis=0).at[0].set(1)
-    innovations = unit[None, None] + terms.size.sum(axis=1, keepdims=True)
+    innovations = unit[None, None] + terms.rounding.size.sum(axis=1, keepdims=True)
     size = lax.cummax(moved + jnp.abs(after.a) + sd * innovations)
     return relative(after.a - a[1:], size), relative(after.P - P[1:], sd * sd.mT)
 
 
-def _round(timeline: Slice, start: Belief, guess: Predictions) -> tuple[Predictions, Array]:
+def _round(timeline: Slice, start: Belief, guess: _Guess) -> tuple[_Guess, Array]:
     """The predictions, and how far the guess was from following the filter."""
     (a, P), (after, records, terms) = guess, _steps(timeline, guess)
 
@@ -139,13 +144,13 @@ def _round(timeline: Slice, start: Belief, guess: Predictions) -> tuple[Predicti
         jnp.pad(x, ((1, 0), (0, 0), (0, 0))) for x in map_steps(linearised, timeline, records)
     )
     b, C = jnp.concatenate([start.a[None], after.a]), jnp.concatenate([start.P[None], after.P])
-    whole = prefixes(_compose, _Stretch(L, b - a, C - P, r, N))
+    whole = prefixes(_compose, _Map(L, b - a, C - P, r, N))
     miss = jnp.maximum(*_misses(*lax.stop_gradient((timeline, guess, after, terms))))
     return (a + whole.b, P + whole.C), miss
 
 
-def _first_guess(timeline: Slice, start: Belief) -> Predictions:
-    """The start, with one step's noise. Its spread keeps F positive and the maps stable."""
+def _first_guess(timeline: Slice, start: Belief) -> _Guess:
+    """Guess the start plus one step's noise throughout, which keeps F positive and maps stable."""
     n = len(timeline.y)
     noise = map_steps(lambda now, _: now.RQR, timeline, None)
     P = jnp.concatenate([start.P[None], start.P[None] + symmetric(noise)])
@@ -153,13 +158,13 @@ def _first_guess(timeline: Slice, start: Belief) -> Predictions:
 
 
 @jax.custom_jvp
-def _predictions(timeline: Slice, start: Belief) -> Predictions:
-    """Rounds, until one has only had to correct a guess that was good to half the digits."""
+def _predictions(timeline: Slice, start: Belief) -> _Guess:
+    """Every prediction. Rounds repeat until a guess was already good to half the digits."""
 
-    def unsettled(carry: tuple[int, Predictions, Array]) -> Array:
+    def unsettled(carry: tuple[int, _Guess, Array]) -> Array:
         return (carry[0] < _MOST_ROUNDS) & (carry[2] > epsilon(start.P, 1 / 2))
 
-    def again(carry: tuple[int, Predictions, Array]) -> tuple[int, Predictions, Array]:
+    def again(carry: tuple[int, _Guess, Array]) -> tuple[int, _Guess, Array]:
         return carry[0] + 1, *_round(timeline, start, carry[1])
 
     first = 0, _first_guess(timeline, start), jnp.full((), jnp.inf, start.P.dtype)
@@ -177,10 +182,104 @@ _predictions.defjvp(_predictions_jvp, symbolic_zeros=True)
 
 
 def filter_at_once(timeline: Slice, start: Belief) -> tuple[Belief, tuple[Record, Terms]]:
-    """What a scan of the filter step returns. The loss includes what the predictions miss by."""
+    """The filter over all steps, as a scan would return it. Its loss includes any mismatch."""
     predictions = _predictions(timeline, start)
     after, records, terms = _steps(timeline, predictions)
     misses = _misses(*lax.stop_gradient((timeline, predictions, after, terms)))
     of_mean, of_cov = (miss / (_STEP_ROUNDING * epsilon(miss)) for miss in misses)
-    loss = jnp.maximum(terms.loss * jnp.maximum(of_cov, 1), of_mean)
-    return jax.tree.map(lambda stack: stack[-1], after), (records, terms._replace(loss=loss))
+    loss = jnp.maximum(terms.rounding.loss * jnp.maximum(of_cov, 1), of_mean)
+    terms = terms._replace(rounding=terms.rounding._replace(loss=loss))
+    return jax.tree.map(lambda stack: stack[-1], after), (records, terms)
+
+
+Pair = tuple[Array, Array]
+
+
+class _Pullback(NamedTuple):
+    """Takes a later (r0, N0) to (r + L' r0, N + L' N0 L)."""
+
+    L: Float[Array, "m m"]
+    r: Float[Array, "m c"]
+    N: Float[Array, "m m"]
+
+
+def _pull(later: _Pullback, earlier: _Pullback) -> _Pullback:
+    L = earlier.L
+    return _Pullback(
+        later.L @ L, earlier.r + L.T @ later.r, symmetric(earlier.N + L.T @ later.N @ L)
+    )
+
+
+def adjoints_at_once(
+    step: Callable[[Any, Slice, Record], tuple[Any, Any]],
+    end: Any,
+    timeline: Slice,
+    records: Record,
+) -> tuple[Any, Any, Float[Array, ""]]:
+    """The reverse scan of a backward step from a zero adjoint, and a loss: infinite if it fails.
+
+    As in the forward pass, a round scans what the steps miss a guess by, and the second round
+    removes the rounding of the first.
+    """
+    L = map_steps(lambda now, K: now.T - K @ now.Z, timeline, records.K)
+
+    def steps(guess: Pair) -> tuple[Any, Any]:
+        def one(now: Slice, inputs: tuple[Array, Array, Record]) -> tuple[Any, Any]:
+            r, N, record = inputs
+            return step(end._replace(r=r, N=N), now, record)
+
+        return map_steps(one, timeline, (guess[0][1:], guess[1][1:], records))
+
+    def corrected(guess: Pair, _: None) -> tuple[Pair, None]:
+        (r, N), here = guess, steps(guess)[0]
+        whole = prefixes(_pull, _Pullback(L, here.r - r[:-1], here.N - N[:-1]), reverse=True)
+        last = ((0, 1), (0, 0), (0, 0))
+        return (r + jnp.pad(whole.r, last), N + jnp.pad(whole.N, last)), None
+
+    zero_r, zero_N = (jnp.zeros((len(L) + 1, *x.shape), x.dtype) for x in (end.r, end.N))
+    r, N = backend.scan(corrected, (zero_r, zero_N), length=2)[0]
+    here, emitted = steps((r, N))
+    miss = _miss(*lax.stop_gradient((L, records.before.peak_var, (r, N), (here.r, here.N))))
+    loss = jnp.where(miss < epsilon(miss, 3 / 4), 1, jnp.inf).astype(miss.dtype)
+    return jax.tree.map(lambda stack: stack[0], here), emitted, loss
+
+
+def _miss(
+    L: Float[Array, "n m m"], var: Float[Array, "n m"], guess: Pair, stepped: Pair
+) -> Float[Array, ""]:
+    """How far the steps miss (r, N), in the states' standard deviations, relative to the terms."""
+    (r, N), (here_r, here_N), sd, L = guess, stepped, jnp.sqrt(var)[:, :, None], jnp.abs(L)
+    size_r = sd * (jnp.abs(here_r) + L.mT @ jnp.abs(r[1:]))
+    size_N = sd * sd.mT * (jnp.abs(here_N) + L.mT @ jnp.abs(N[1:]) @ L)
+    return jnp.maximum(
+        relative(sd * (here_r - r[:-1]), size_r.max(axis=(0, 1), keepdims=True)),
+        relative(sd * sd.mT * (here_N - N[:-1]), size_N.max(keepdims=True)),
+    )
+
+
+def _chain(earlier: Float[Array, "m m"], later: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    # An explosive state may overflow. Kept finite, it leaves the zeros of the other states alone.
+    return jnp.nan_to_num(clean_product(later, earlier))
+
+
+def loadings_at_once(timeline: Slice, A: Float[Array, "m q"]) -> Float[Array, "n+1 m q"]:
+    """How each state depends on delta before any filtering."""
+    products = prefixes(_chain, map_steps(lambda now, _: now.T, timeline, None))
+    return jnp.concatenate([A[None], clean_product(products, A)])
+
+
+def _reduced(rows: Float[Array, "k c"]) -> Pair:
+    triangles, remainders = accumulate(rows[None])
+    return triangles[0], remainders[0]
+
+
+def _merge(earlier: Pair, later: Pair) -> Pair:
+    triangle, remainder = _reduced(jnp.vstack([earlier[0], later[0]]))
+    return triangle, earlier[1] + later[1] + remainder
+
+
+def accumulate_at_once(
+    rows: Float[Array, "n p 1+q"],
+) -> tuple[Float[Array, "n 1+q 1+q"], Float[Array, "n 1+q 1+q"]]:
+    """For each t, a triangle and a remainder that stand for all the rows up to t."""
+    return prefixes(_merge, jax.vmap(_reduced)(rows))

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.autodiff import with_derivative
+from jssm.base.linalg import compress, gram, orthogonalise
 from jssm.kalman.diffuse import Absorbed
-from jssm.kalman.factorise import compress
-from jssm.kalman.step import Belief, Conditioned, Record, diffuse_gain, noise_size
+from jssm.kalman.records import Belief, Conditioned, Record
+from jssm.kalman.rounding import noise_size
+from jssm.kalman.step import diffuse_gain
 from jssm.kalman.timeline import Slice
-from jssm.kalman.univariate import condition_moments, moments
-from jssm.system.linalg import gram, orthogonalise, with_derivative
+from jssm.kalman.update import condition_moments, moments
 
 
 class Rotation(NamedTuple):
-    """How the w coordinates `(xi, zeta)` of one step were turned."""
+    """The orthogonal transformation of one step's w coordinates `(xi, zeta)`."""
 
     seen: Float[Array, "p w"]  # orthonormal rows: the standardised innovations
     turn: Float[Array, "w w"]  # its first m columns give the next xi
@@ -38,7 +40,7 @@ class Coordinates(NamedTuple):
 def condition(
     belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
 ) -> Conditioned:
-    """The covariance part of a step, as an array algorithm."""
+    """The update of P* = U U', by rotating an array of factors (Durbin and Koopman, 6.3)."""
     assert belief.U is not None
     p, m = now.Z.shape
     J0, K0 = jnp.eye(p, dtype=now.Z.dtype), jnp.zeros((m, p), now.Z.dtype)
@@ -57,7 +59,7 @@ def condition(
     # Under this gain the error and the innovations are already independent, so the covariance
     # update below changes no value. It is there to carry the derivatives.
     J1, K1 = J @ J0, K0 + gain @ J0
-    values = gram(U), 0 * overlap, jnp.diag(sd**2)  # a zero that vmap batches like its twin
+    values = gram(U), 0 * overlap, jnp.diag(sd**2)  # a zero that vmap batches like the moments
     joint = with_derivative(values, moments(belief.P, now, K1, J1))
     out = condition_moments(joint, sd > 0, jnp.zeros_like(size), now.noisy)
     loss = jnp.abs(J) @ size / sd

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.base import backend
+from jssm.base.linalg import epsilon, psd_factor, symmetric
 from jssm.system.checks import eigenvalues_exceed, joint_noise_cov
-from jssm.system.data import Data
-from jssm.system.linalg import epsilon, psd_factor, symmetric
+from jssm.system.observations import Data
 from jssm.system.statespace import StateSpace
 
 

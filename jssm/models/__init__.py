@@ -1,1 +1,1 @@
-"""Components and their parameters: parameters in, `StateSpace` out."""
+"""What a model is: constrained parameters in, a `StateSpace` out."""

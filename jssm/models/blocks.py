@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jssm.models.arrays import AnyArray, array_module, block_diagonal, side_by_side, vector
-from jssm.system.data import concrete_float64
+from jssm.base.arrays import AnyArray, array_module, block_diagonal, side_by_side, vector
+from jssm.system.observations import concrete_float64
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import lyapunov
 
@@ -15,10 +15,10 @@ from jssm.system.stationary import lyapunov
 class Block(NamedTuple):
     """A component's share of a system, with the fields of a `StateSpace`. None is zero."""
 
-    design: Float[AnyArray, "*n p m"]
-    transition: Float[AnyArray, "*n m m"]
+    design: Float[AnyArray, "*#n p m"]
+    transition: Float[AnyArray, "*#n m m"]
     selection: Float[AnyArray, "m r"]
-    state_cov: Float[AnyArray, "*n r r"]
+    state_cov: Float[AnyArray, "*#n r r"]
     diffuse: Float[AnyArray, "m q"]
     initial_cov: Any = None  # (m, m), or a function that gives it, as that compiles a program
     obs_cov: Float[AnyArray, "p p"] | None = None
@@ -81,7 +81,7 @@ def add_blocks(blocks: Sequence[Block]) -> Block:
 
 
 def loaded(block: Block, loadings: Any) -> Block:
-    """The block with its observations multiplied by a matrix."""
+    """The block as seen through a matrix of loadings, which multiplies its observations."""
     H, S = block.obs_cov, block.cross_cov
     return block._replace(
         design=loadings @ block.design,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jssm.models.arrays import AnyArray, array_module, vector
+from jssm.base.arrays import AnyArray, array_module, vector
 
 # Soon after this tanh rounds to one, the end of an open interval. NaN turns a search back.
 _SATURATED = 17.0
@@ -32,7 +32,9 @@ class Constraint(abc.ABC):
         return True
 
     @abc.abstractmethod
-    def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
         """The parameters that the free numbers stand for."""
 
     @abc.abstractmethod
@@ -48,13 +50,13 @@ class Constraint(abc.ABC):
         return free
 
     def reach(self, free: Float[np.ndarray, "series k"]) -> Float[np.ndarray, "series k"]:
-        """For each free number at a start, a change that matters."""
+        """The size of a change that matters in each free number, at the given starts."""
         return np.ones_like(free)
 
     @property
     @abc.abstractmethod
     def requirement(self) -> str:
-        """What valid values are, to complete "... must"."""
+        """The condition on valid values, worded to follow "must" in an error message."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Variance(Constraint):
     requirement = "be finite and not negative"
     power = 2
 
-    def constrain(self, free: Float[AnyArray, " 1"], scale: Any) -> Float[AnyArray, " 1"]:
+    def constrain(
+        self, free: Float[AnyArray, "1 *batch"], scale: Any
+    ) -> Float[AnyArray, "1 *batch"]:
         """The variance in the units of the data."""
         return (free * scale) ** 2
 
@@ -82,11 +86,11 @@ class Variance(Constraint):
         return np.array(self.sds)[:, None]
 
     def inside(self, free: np.ndarray) -> np.ndarray:
-        """Off zero."""
+        """The standard deviation, raised to a small positive one if it is near zero."""
         return np.maximum(free, 0.01 * min(self.sds))
 
     def reach(self, free: np.ndarray) -> np.ndarray:
-        """Its own size."""
+        """The standard deviation itself."""
         return np.abs(free)
 
 
@@ -100,10 +104,11 @@ class Between(Constraint):
 
     @property
     def requirement(self) -> str:
-        """See `Constraint`."""
         return f"lie strictly between {self.low:g} and {self.high:g}"
 
-    def constrain(self, free: Float[AnyArray, " 1"], scale: Any) -> Float[AnyArray, " 1"]:
+    def constrain(
+        self, free: Float[AnyArray, "1 *batch"], scale: Any
+    ) -> Float[AnyArray, "1 *batch"]:
         """A logistic curve, an exponential or the number itself."""
         xp, low, high = array_module(free), self.low, self.high
         if np.isfinite(high - low):
@@ -122,16 +127,16 @@ class Between(Constraint):
         return below if np.isfinite(self.high) else values
 
     def candidates(self) -> np.ndarray:
-        """The starting values."""
+        """The free numbers of the given starts, or else of three values in the middle."""
         free = self.unconstrain(np.array(self.starts), 1.0) if self.starts else [0.3, -0.6, 1.2]
         return np.array(free)[:, None]
 
     def reach(self, free: np.ndarray) -> np.ndarray:
-        """One, or for a large number with no bounds its own size."""
+        """One, or the number's own size if that is larger and the interval has no finite end."""
         return np.maximum(np.abs(free) * (np.isinf(self.low) and np.isinf(self.high)), 1)
 
 
-def _from_partials(partials: Float[AnyArray, " k"]) -> Float[AnyArray, " k"]:
+def _from_partials(partials: Float[AnyArray, "k *batch"]) -> Float[AnyArray, "k *batch"]:
     """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
     phi: list[Any] = []
     for i in range(len(partials)):
@@ -171,11 +176,12 @@ class Stationary(Constraint):
     requirement = "be those of a stationary autoregression"
 
     def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
-        """See `Constraint`."""
         return _is_stable(values)
 
-    def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
-        """phi in `1 - phi_1 L - ...`."""
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
+        """The coefficients phi in `1 - phi_1 L - ...`."""
         return _from_partials(array_module(free).tanh(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
@@ -198,11 +204,12 @@ class Invertible(Constraint):
     requirement = "be those of an invertible moving average"
 
     def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
-        """See `Constraint`."""
         return _is_stable(-values)
 
-    def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
-        """theta in `1 + theta_1 L + ...`."""
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
+        """The coefficients theta in `1 + theta_1 L + ...`."""
         return -_from_partials(-array_module(free).sin(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
@@ -215,7 +222,7 @@ class Invertible(Constraint):
         return _first_lag((-0.9, -0.3, 0.4), len(self.names))
 
     def inside(self, free: np.ndarray) -> np.ndarray:
-        """Off the unit circle."""
+        """The free numbers, moved so that no root lies on the unit circle."""
         return np.clip(free, -1.5, 1.5)
 
 
@@ -230,28 +237,28 @@ class Direct(Constraint):
 
     @property
     def requirement(self) -> str:
-        """See `Constraint`."""
         return self.group.requirement
 
     @property
     def power(self) -> int:
-        """See `Constraint`."""
         return self.group.power
 
-    def constrain(self, free: Float[AnyArray, " k"], scale: Any) -> Float[AnyArray, " k"]:
-        """The same numbers in the units of the data."""
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
+        """The free numbers in the units of the data, or NaN if they break the constraint."""
         return array_module(free).where(self.group.holds(free), free * scale**self.power, np.nan)
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The same numbers without units."""
+        """The parameters divided by their power of the scale."""
         return values / scale**self.power
 
     def reach(self, free: np.ndarray) -> np.ndarray:
-        """One, or for numbers with units the largest of them."""
+        """One for parameters without units, and else the largest of the free numbers."""
         return np.ones_like(free) * (np.abs(free).max(axis=1, keepdims=True) if self.power else 1)
 
     def candidates(self) -> np.ndarray:
-        """The group's own. For lags also a wide sample, of which some should suit those held."""
+        """The group's candidates, and for lags a wide sample, some of which suit those held."""
         free = self.group.candidates()
         if isinstance(self.group, Stationary | Invertible):
             free = np.vstack(

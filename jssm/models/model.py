@@ -10,14 +10,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.runtime import full_precision, is_traced
+from jssm.base.sizes import check_size
 from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
-from jssm.models.limits import check_size
+from jssm.models.parameters import ParameterSpace
 from jssm.models.reduced_form import ReducedForm, add_forms
 from jssm.system.statespace import StateSpace
 
 # For each component, what it needs to know of every step, such as its regressors, or None.
 Known = tuple[Any, ...]
+# Fields of components that only label things, or of which only the number of entries matters.
+_LABELS, _LISTS_OF_NAMES = {"name", "at"}, {"columns", "_labels"}
 
 
 class Span(Protocol):
@@ -98,19 +101,35 @@ class Model:
 
     @functools.cached_property
     def _clock(self) -> str:
+        """Whether the model moves in "steps" or in "continuous" time."""
         return "continuous" if any(p._time == "continuous" for p in self._components) else "steps"
 
     @functools.cached_property
     def _joint(self) -> bool:
+        """Whether the model describes several series together."""
         return any(part._several for part in self._components)
 
     @property
     def _needs_columns(self) -> bool:
+        """Whether the names of the parameters or states come from the columns of y or exog."""
         return self._joint or self._regressors is None
 
+    @functools.cached_property
+    def _signature(self) -> tuple[Any, ...]:
+        """What the matrices depend on, besides parameters and data. Programs are keyed on it."""
+
+        def of(component: "Component") -> tuple[Any, ...]:
+            own = {f.name: getattr(component, f.name) for f in dataclasses.fields(component)}
+            own |= {name: len(own[name] or ()) for name in _LISTS_OF_NAMES & own.keys()}
+            own |= {name: of(own[name]) for name in {"part"} & own.keys()}
+            return type(component), *(value for name, value in own.items() if name not in _LABELS)
+
+        return tuple(map(of, self._components))
+
     @property
-    def _climbs(self) -> int:
-        return max(part._searches for part in self._components)
+    def _space(self) -> ParameterSpace:
+        searches = max(part._searches for part in self._components)
+        return ParameterSpace(self._groups, searches, self._scalable)
 
     @property
     def _scalable(self) -> bool:
@@ -118,7 +137,7 @@ class Model:
 
     @functools.cached_property
     def _regressors(self) -> tuple[str, ...] | None:
-        """The columns of exog that it uses. None is all of them."""
+        """The columns of exog that the model uses, or None for all of them."""
         each = [part._columns() for part in self._components]
         return None if None in each else tuple(name for names in each for name in names or ())
 
@@ -140,6 +159,7 @@ class Model:
         return bound[0] if isinstance(self, Component) else Model(*bound)
 
     def _known(self, span: Span, unknown: float = 0.0) -> Known:
+        """For each component, its regressors or time intervals at every step, or None."""
         each = [part._read(span) for part in self._components]
         return tuple(None if x is None else np.where(np.isnan(x), unknown, x) for x in each)
 
@@ -234,22 +254,22 @@ class Component(Model, abc.ABC):
 
     @property
     def _several(self) -> bool:
-        """Whether it describes several series."""
+        """Whether the component describes several series."""
         return False
 
     @property
     def _searches(self) -> int:
-        """From how many starts to climb. More than one suits a likelihood with several peaks."""
+        """The number of starts to search from. A likelihood with several peaks needs more."""
         return 1
 
     @property
     def _homogeneous(self) -> bool:
-        """Whether all its noise is known to scale with its parameters."""
+        """Whether scaling the component's variances is known to scale all its noise."""
         return True
 
     @property
     def _regresses(self) -> bool:
-        """Whether it is no more than fixed effects of the columns that `_read` gives."""
+        """Whether the component is only fixed effects of the columns that `_read` gives."""
         return False
 
     def __post_init__(self) -> None:
@@ -262,55 +282,56 @@ class Component(Model, abc.ABC):
 
     @property
     def _time(self) -> str | None:
-        """Whether it moves in "steps" or in "continuous" time. None suits both."""
+        """Whether the component moves in "steps" or in "continuous" time. None suits both."""
         return "steps"
 
     @property
     def _needs_data(self) -> bool:
+        """Whether the component's matrices depend on the data, and so need `jssm.bind`."""
         return self._time == "continuous"
 
     @abc.abstractmethod
     def _constraints(self) -> tuple[Constraint, ...]:
-        """Its parameters."""
+        """The component's parameters, in groups that are constrained together."""
 
     @abc.abstractmethod
     def _states(self) -> tuple[str, ...]:
-        """The names of its states."""
+        """The names of the component's states."""
 
     @abc.abstractmethod
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
-        """Its matrices, given what `_read` returned."""
+        """The component's matrices at these parameters. `known` is what `_read` returned."""
 
     def _size(self) -> int:
-        """The number of its states, found cheaply even where that is huge."""
+        """The number of states, found without listing their names where there are many."""
         return len(self._states())
 
     def _coefficients(self) -> tuple[int, ...]:
-        """Which of its states are regression effects."""
+        """The positions of the states that are regression effects."""
         return ()
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm | None:
-        """Its ARIMA form, if it has one. Fitting is much faster when every component does."""
+        """The component's ARIMA form, or None. Fits are much faster if every component has one."""
         return None
 
     def _columns(self) -> tuple[str, ...] | None:
-        """The regressors that it uses. None is all that no other component names."""
+        """The regressors that the component uses, or None for all that no other one names."""
         return ()
 
     def _with_columns(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> "Component":
-        """Itself, for data with these columns."""
+        """The component with the names of the series and the regressors filled in."""
         return self
 
     def _read(self, span: Span) -> np.ndarray | None:
-        """What it needs to know of each step, time first."""
+        """The data that the matrices depend on, such as regressors, with time first."""
         return None
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
-        """See `Model._gauge`. `series` holds the relative size of each series' noise."""
+        """The factor that the data's units give each parameter. `series` are the noises' sizes."""
         return {}
 
     def _has_level(self, known: Any) -> bool:
-        """Whether its diffuse states absorb a constant added to any series."""
+        """Whether the component's diffuse states absorb a constant added to any series."""
         return False
 
 

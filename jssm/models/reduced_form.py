@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jssm.models.arrays import AnyArray, array_module, multiply
+from jssm.base.arrays import AnyArray, array_module, multiply
 
 ONE, DIFFERENCE = np.ones(1), np.array([1.0, -1.0])
 
@@ -23,7 +23,7 @@ class ReducedForm(NamedTuple):
     shocks: list[tuple[Any, Float[AnyArray, " k"]]]  # a variance and a `spectrum` for each
 
     def autocovariances(self) -> Float[AnyArray, " k"]:
-        """Those of the sum of moving averages, from lag zero, at least as many as `ar` has."""
+        """The autocovariances of the moving averages' sum from lag zero, at least `len(ar)`."""
         halves = [(variance, both[len(both) // 2 :]) for variance, both in self.shocks]
         k = max(len(self.ar), *(len(half) for _, half in halves))
         total: Any = 0

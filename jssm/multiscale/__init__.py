@@ -4,13 +4,14 @@ The names in `__all__` are the public interface. The models are those of Högn a
 Foundations of Autoregressive Models for Time Series on Acyclic Directed Graphs (SFB 386 paper 326).
 """
 
-from jssm.multiscale.conversion import state_space
+from jssm._storage import register_loaded as _register_loaded
 from jssm.multiscale.fitting import fit
-from jssm.multiscale.graph import Graph
 from jssm.multiscale.inference import Estimates, filter, loglik, score, smooth
+from jssm.multiscale.models.conversion import state_space
+from jssm.multiscale.models.graph import Graph
+from jssm.multiscale.models.tree import Tree
 from jssm.multiscale.simulation import covariance, simulate
 from jssm.multiscale.summary import Summary, summarise
-from jssm.multiscale.tree import Tree
 
 __all__ = [
     "Estimates",
@@ -27,3 +28,6 @@ __all__ = [
     "state_space",
     "summarise",
 ]
+
+
+_register_loaded()

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jssm.multiscale.nodes import nest
-from jssm.system.calendar import in_zone, pandas
-from jssm.system.reading import as_floats, as_labels
+from jssm.data.calendar import in_zone, pandas
+from jssm.data.reading import as_floats, as_labels
+from jssm.multiscale.models.nodes import nest
 
 
 class Bins(NamedTuple):
@@ -64,7 +64,6 @@ def _nudged(times: np.ndarray, width: float) -> np.ndarray:
 
 
 def _date_edges(times: Any, resolutions: Sequence[Any], limit: int) -> list[Any]:
-    pd = pandas()
     edges: list[Any] = []
     for j, resolution in enumerate(resolutions):
         if _is_listed(resolution):
@@ -77,7 +76,7 @@ def _date_edges(times: Any, resolutions: Sequence[Any], limit: int) -> list[Any]
             edges.append(given.tz_convert(times.tz) if times.tz else given)
         else:
             step = _read_step(resolution, j)
-            ends = edges[0][[0, -1]] if edges else pd.DatetimeIndex([times.min(), times.max()])
+            ends = edges[0][[0, -1]] if edges else times[[times.argmin(), times.argmax()]]
             first = ends[0].tz_localize(None) + step
             _check_count((ends[1] - ends[0]) / (first + step - first), j, resolution, limit)
             edges.append(_calendar(ends, step, cover=not edges))
@@ -103,12 +102,13 @@ def _calendar(ends: Any, step: Any, cover: bool) -> Any:
     """Boundaries between two dates, or around them. Steps over an hour follow the wall clock."""
     pd = pandas()
     zone = ends.tz
+    unit = "ns" if ends.unit == "ns" or isinstance(step, pd.offsets.Nano) else "us"
     if not (isinstance(step, pd.offsets.Tick) and pd.Timedelta(step) <= pd.Timedelta(hours=1)):
         ends = ends.tz_localize(None)
     if cover:
         starts = pd.Series(0, ends).resample(step, closed="left", label="left").size().index
         ends = starts[0], starts[-1] + step
-    edges = pd.date_range(ends[0], ends[1], freq=step)
+    edges = pd.date_range(ends[0], ends[1], freq=step, unit=unit)
     if zone is None or edges.tz is not None:
         return edges
     return in_zone(edges, zone).unique()

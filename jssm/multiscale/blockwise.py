@@ -16,30 +16,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.kalman.backward import Adjoint, Smoothed, backward_step
-from jssm.kalman.scoring import step_gradients
-from jssm.kalman.step import Belief, Record, Terms, filter_step
+from jssm.base.linalg import gram, variances
+from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record, Terms
+from jssm.kalman.score import step_gradients
+from jssm.kalman.smoother import backward_step
+from jssm.kalman.step import filter_step
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
-from jssm.kalman.univariate import condition
-from jssm.multiscale import sweep
-from jssm.multiscale.noise import Process
-from jssm.multiscale.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
-from jssm.multiscale.parameters import Parameters
-from jssm.system.data import Data
-from jssm.system.linalg import gram, variances
+from jssm.kalman.update import one_at_a_time
+from jssm.multiscale.models import sweep
+from jssm.multiscale.models.noise import Process
+from jssm.multiscale.models.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
+from jssm.multiscale.models.parameters import Parameters
+from jssm.system.observations import Data
 from jssm.system.statespace import StateSpace, unchecked
 
 
-class Inputs(NamedTuple):
-    """What the likelihood is differentiated by."""
+class SweepInputs(NamedTuple):
+    """The arrays that the likelihood is differentiated by."""
 
     blocks: sweep.Blocks
     initial_cov: Float[Array, "m m"]
     root_var: Float[Array, ""] | None  # less the part in `initial_cov`
 
 
-class Fixed(NamedTuple):
-    """What it is not."""
+class SweepConstants(NamedTuple):
+    """The arrays that the likelihood reads and is not differentiated by."""
 
     seen: Bool[Array, "blocks steps"]
     root_mean: Float[Array, ""]
@@ -48,8 +49,8 @@ class Fixed(NamedTuple):
 
 def arrange(
     params: Parameters, processes: list[Process], leaves: Leaves, layout: sweep.Layout
-) -> tuple[Inputs, Fixed]:
-    """The arguments of the passes."""
+) -> tuple[SweepInputs, SweepConstants]:
+    """The parameters and data in the form that the filter and the smoother here take."""
     typical = jnp.stack([variances(process.cov).mean() for process in processes]).sum()
     part, rest = lax.stop_gradient(typical / len(leaves.message.mean)), params.root_var
     if rest is not None:
@@ -57,15 +58,15 @@ def arrange(
         rest = rest - part
     blocks = sweep.make_blocks(params, processes, leaves.message, layout)
     seen = sweep.on_steps(layout, {-1: leaves.message.seen}, False)
-    inputs = Inputs(blocks, sweep.initial_cov(part, processes, layout), rest)
-    return inputs, Fixed(seen, -leaves.offset, layout)
+    inputs = SweepInputs(blocks, sweep.initial_cov(part, processes, layout), rest)
+    return inputs, SweepConstants(seen, -leaves.offset, layout)
 
 
 def _filter_block(
     belief: Belief, ssm: StateSpace, y: Array, seen: Array
 ) -> tuple[Belief, tuple[Record, Terms], Slice]:
     def step(belief: Belief, now: Slice, _: None) -> tuple[Belief, tuple[Record, Terms]]:
-        return filter_step(belief, now, condition, absorbs=False)
+        return filter_step(belief, now, one_at_a_time, absorbs=False)
 
     timeline = make_timeline(ssm, Data(y[:, None], seen[:, None]))
     return *scan_run(step, belief, timeline, _run(y)), timeline
@@ -75,7 +76,7 @@ def _run(y: Array) -> Run:
     return Run(0, len(y), absorbs=False, carries=False, gaps=True)
 
 
-def _forward(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Root, Belief]:
+def _forward(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, Root, Belief]:
     """The likelihood, the root, and the state at the start of each block."""
 
     @jax.checkpoint
@@ -83,7 +84,7 @@ def _forward(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Root, Belief]:
         block, steps, seen = row
         ssm = sweep.block_system(block, steps, fixed.layout.stored)
         after, (_, terms), _ = _filter_block(belief, ssm, block.y, seen)
-        health = terms.singular.any(), terms.loss.max()
+        health = terms.rounding.singular.any(), terms.rounding.loss.max()
         return after, (belief, terms.whitened[:, 0], terms.logdet.sum(), *health)
 
     P = inputs.initial_cov
@@ -106,9 +107,9 @@ def _forward(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Root, Belief]:
 
 
 def _backward(
-    inputs: Inputs,
-    fixed: Fixed,
-    emit: Callable[[Smoothed, Array], Any],
+    inputs: SweepInputs,
+    fixed: SweepConstants,
+    emit: Callable[[BackwardStep, Array], Any],
     finish: Callable[[Any, Any], Any],
 ) -> tuple[Pass, Root, Adjoint, Any]:
     """`emit(step, node's row)` for each step, and `finish(those, pullback)` for each block."""
@@ -138,15 +139,15 @@ def _backward(
     return outcome, root, *lax.scan(one_block, end, rows, reverse=True)
 
 
-def likelihood(inputs: Inputs, fixed: Fixed) -> Pass:
+def likelihood(inputs: SweepInputs, fixed: SweepConstants) -> Pass:
     """The likelihood of the leaves' means."""
     return _forward(inputs, fixed)[0]
 
 
-def smoother(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[tuple[Array, Array]]]:
+def smoother(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, list[tuple[Array, Array]]]:
     """The mean and variance of each node given all the data, by scale."""
 
-    def emit(step: Smoothed, row: Array) -> tuple[Array, Array, Array]:
+    def emit(step: BackwardStep, row: Array) -> tuple[Array, Array, Array]:
         before = step.record.before
         mean, with_state = row @ step.state, before.P @ row
         var = row @ with_state - with_state @ step.here.N @ with_state
@@ -161,10 +162,10 @@ def smoother(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[tuple[Array, Arra
     return outcome._replace(loss=jnp.maximum(outcome.loss, loss)), scales
 
 
-def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
+def gradient(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, SweepInputs]:
     """The score: that of each block's system, taken back to what the system was made from."""
 
-    def emit(step: Smoothed, _: Array) -> dict[str, Array]:
+    def emit(step: BackwardStep, _: Array) -> dict[str, Array]:
         wanted = "design", "obs_cov", "transition", "state_cov", "y"
         return {name: g for name, g in step_gradients(step).items() if name in wanted}
 
@@ -174,4 +175,4 @@ def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
 
     outcome, root, first, blocks = _backward(inputs, fixed, emit, finish)
     root_var = None if inputs.root_var is None else (root.multiplier**2 - root.precision)[0] / 2
-    return outcome, Inputs(blocks, (gram(first.r) - first.N) / 2, root_var)
+    return outcome, SweepInputs(blocks, (gram(first.r) - first.N) / 2, root_var)

@@ -5,29 +5,39 @@ components, the expected complete log-likelihood peaks at the factor `E(sum of t
 By Fisher's identity that is `1 + 2 s / r`, where s is the score for the factor's logarithm.
 """
 
-from collections.abc import Iterable
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax import lax
+from jaxtyping import Array, Float
 
+from jssm.base.arguments import check_choice, read_names
+from jssm.base.arrays import array_module
 from jssm.base.runtime import is_traced, library_settings
-from jssm.estimation.iteration import EM_STEPS, FittedModel, read_names, report, run_em
-from jssm.estimation.optimise import Optimiser
-from jssm.estimation.search import ending
-from jssm.estimation.status import FitStatus
-from jssm.multiscale.inference import Problem, differentiate, pose, raise_on_failure
-from jssm.multiscale.model import Model, check_model, with_parameters
-from jssm.multiscale.parameters import Parameters
-from jssm.system.arguments import check_choice
+from jssm.base.status import FitStatus
+from jssm.estimation.em_steps import EM_STEPS, run_em
+from jssm.estimation.optimiser import Optimiser, ending, step_limit
+from jssm.estimation.problem import Case, Evaluation, Objective
+from jssm.estimation.program import Chunk, Origin, take
+from jssm.estimation.search import maximise
+from jssm.models.parameters import ParameterSpace
+from jssm.multiscale.inference import Arrays, as_arrays, evaluate, raise_on_failure
+from jssm.multiscale.models.model import NodeModel, check_model, with_parameters
+from jssm.multiscale.models.parameters import Parameters
+from jssm.results.fitted_model import FittedModel, fitted_model
+from jssm.routes.checked import Accuracy
 
 _VARIANCES = ("root_var", "scale_vars", "obs_var", "noise_var")
 _OTHERS = ("scale_transitions", "noise_transition", "weights")
 _WARM_UP = 8  # steps of EM before the optimiser
 
 
-class _Free(NamedTuple):
+class _Estimated(NamedTuple):
     """An array that is estimated."""
 
     position: int  # among the leaves of the parameters
@@ -35,7 +45,7 @@ class _Free(NamedTuple):
     terms: int  # of noise that inform it
 
 
-def _free_arrays(model: Model, names: tuple[str, ...], observed: int) -> list[_Free]:
+def _free_arrays(model: NodeModel, names: tuple[str, ...], observed: int) -> list[_Estimated]:
     sizes = np.array(model.sizes)
     by_scale = sizes[1:] - model._BALANCED * sizes[:-1]
     counts = {"root_var": [1], "obs_var": [observed], "weights": by_scale[1:]}
@@ -44,78 +54,83 @@ def _free_arrays(model: Model, names: tuple[str, ...], observed: int) -> list[_F
     for position, (path, _) in enumerate(jax.tree.leaves_with_path(model._parameters)):
         field, index = path[0].name, path[1].idx if len(path) > 1 else 0
         if field in names:
-            free.append(_Free(position, field, max(counts.get(field, sizes[-1:])[index], 1)))
+            free.append(_Estimated(position, field, max(counts.get(field, sizes[-1:])[index], 1)))
     return free
 
 
-def _moved(field: str, value: np.ndarray, x: float) -> tuple[np.ndarray, np.ndarray]:
-    """An array at the free number x, which is 0 where it starts, and its derivative."""
-    if field in _VARIANCES:  # The standard deviation is linear in x, so that zero is in reach.
-        return value * (1 + x) ** 2, 2 * value * (1 + x)
+def _moved(field: str, value: Any, x: Any) -> Any:
+    """An array at its free number x, which is 1 where it starts."""
+    xp = array_module(value, x)
+    if field in _VARIANCES:  # x scales the standard deviation, so that zero is in reach.
+        return value * x**2
     if field == "weights":  # x moves the log odds.
-        moved = value / (value + (1 - value) * np.exp(-x))
-        return moved, moved * (1 - moved)
+        return value / (value + (1 - value) * xp.exp(1 - x))
     if value.ndim == 0:  # x moves the inverse hyperbolic tangent of a correlation.
-        moved = (value + np.tanh(x)) / (1 + value * np.tanh(x))
-        return moved, 1 - moved**2
-    return value * (1 + x), value
+        return (value + xp.tanh(x - 1)) / (1 + value * xp.tanh(x - 1))
+    return value * x
 
 
-class _Search(NamedTuple):
-    """One model and its data."""
+@dataclasses.dataclass(frozen=True)
+class _Likelihood(Objective):
+    """The likelihood in the free numbers. A case knows the model at its start, and the data."""
 
-    problem: Problem
-    free: list[_Free]
+    free: tuple[_Estimated, ...]
 
-    def move(self, params: Parameters, x: np.ndarray) -> tuple[Parameters, list[np.ndarray]]:
-        """The parameters at x, and each array's derivative."""
+    @property
+    def method(self) -> str:
+        return "multiscale"
+
+    def params_at(self, params: Parameters, x: Any) -> Parameters:
         leaves, tree = jax.tree.flatten(params)
-        slopes = []
-        for array, at in zip(self.free, x, strict=True):
-            value, slope = _moved(array.field, leaves[array.position], at)
-            leaves[array.position] = np.asarray(value)
-            slopes.append(slope)
-        return jax.tree.unflatten(tree, leaves), slopes
+        for i, array in enumerate(self.free):
+            moved = _moved(array.field, leaves[array.position], x[i])
+            leaves[array.position] = array_module(moved).asarray(moved)
+        return jax.tree.unflatten(tree, leaves)
 
-    def evaluate(self, params: Parameters, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood at x, and its gradient."""
-        with np.errstate(all="ignore"):
-            params, slopes = self.move(params, x)
-            (loglik, _), score = differentiate(self.problem._replace(params=params))
-            leaves = jax.tree.leaves(jax.device_get(score))
-            pairs = zip(self.free, slopes, strict=True)
-            return float(loglik), np.array([np.sum(leaves[a.position] * s) for a, s in pairs])
+    def arrays(self, cases: Sequence[Case]) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], cases[0].known)
 
-    def em_step(self, params: Parameters, pooled: int = 0) -> tuple[float, Parameters]:
-        """EM for each variance, or with `pooled` noise terms for one factor common to them all."""
-        loglik, slope = self.evaluate(params, np.zeros(len(self.free)))
-        variance = np.array([array.field in _VARIANCES for array in self.free])
-        slope = slope * variance
-        change = slope.sum() / pooled if pooled else slope / [array.terms for array in self.free]
-        # A factor that has cancelled to rounding is taken in several steps.
-        x = np.sqrt(np.maximum(1 + change, 1e-8)) - 1
-        return loglik, self.move(params, x * variance)[0]
+    def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
+        loglik, _ = evaluate(row._replace(params=self.params_at(row.params, values)))
+        zero = jnp.zeros(())
+        accuracy = Accuracy.of_shortcut(jnp.isfinite(loglik))
+        return loglik, Evaluation(lax.stop_gradient(loglik), zero, zero, zero, accuracy)
 
 
-def _climb(
-    search: _Search, params: Parameters, spare: int, limit: int
-) -> tuple[Parameters, list[float], FitStatus]:
-    """Find the data's units, take some steps of EM, and finish with the quasi-Newton method."""
-    params, history, _ = run_em(lambda at: search.em_step(at, spare), params, _WARM_UP)
-    params, more, _ = run_em(search.em_step, params, _WARM_UP)
+def _em_step(
+    chunk: Chunk, free: Sequence[_Estimated], x: np.ndarray, pooled: int = 0
+) -> tuple[float, np.ndarray]:
+    """EM for each variance, or with `pooled` noise terms for one factor common to them all."""
+    end = take(chunk.evaluate(np.arange(1), x[None], 1.0), 0)
+    variance = np.array([array.field in _VARIANCES for array in free])
+    slope = end.gradient * x * variance
+    change = slope.sum() / pooled if pooled else slope / [array.terms for array in free]
+    # A factor that has cancelled to rounding is taken in several steps.
+    return float(end.at.loglik), np.where(variance, x * np.sqrt(np.maximum(1 + change, 1e-8)), x)
+
+
+def _by_gradient(
+    chunk: Chunk, free: Sequence[_Estimated], spare: int, limit: int
+) -> tuple[np.ndarray, list[float], FitStatus]:
+    """Find the data's units, take some steps of EM, and finish with the search of `jssm.fit`."""
+    step = functools.partial(_em_step, chunk, free)
+    x, history, _ = run_em(functools.partial(step, pooled=spare), np.ones(len(free)), _WARM_UP)
+    x, more, _ = run_em(step, x, _WARM_UP)
     history += more[1:]
     # In these units every parameter has a curvature of order one at most.
-    size, start = np.sqrt(spare), history[-1]
-    unit = np.sqrt(size / 2 / np.array([array.terms for array in search.free]))
+    size = np.sqrt(spare)
+    unit = x * np.sqrt(size / 2 / np.array([array.terms for array in free]))
+    origin = Origin(*(np.array([value]) for value in (x, unit, 1.0, size, history[-1])))
+    end = take(maximise(chunk, np.arange(1), origin, np.ones(len(x), bool), limit), 0)
+    loglik = float(end.at.loglik)
+    return end.free, [*history, loglik], ending(loglik, end.converged, end.stopped)
 
-    def objective(x: Any) -> tuple[Any, Any]:
-        loglik, slope = search.evaluate(params, np.asarray(x) * unit)
-        return np.float64(start - loglik) / size, -slope * unit / size
 
-    end = Optimiser().minimise_from_python(Partial(np.asarray), objective, 0 * unit, limit)
-    loglik = float(start - end.value * size)
-    status = ending(loglik, bool(end.converged), bool(end.stopped))
-    return search.move(params, np.asarray(end.x) * unit)[0], [*history, loglik], status
+def _checked_loglik(arrays: Arrays) -> float:
+    """The log-likelihood, or the error that says why there is none."""
+    loglik, status = evaluate(arrays)
+    raise_on_failure(status, arrays)
+    return float(loglik)
 
 
 def _is_constant(params: Parameters, values: np.ndarray, names: tuple[str, ...]) -> bool:
@@ -126,7 +141,7 @@ def _is_constant(params: Parameters, values: np.ndarray, names: tuple[str, ...])
 
 
 def fit(
-    model: Model,
+    model: NodeModel,
     z: Any,
     *,
     leaf: Any = None,
@@ -174,24 +189,28 @@ def fit(
         raise TypeError("fit needs concrete values; under jit or vmap use multiscale.loglik.")
     with library_settings():
         model = jax.tree.map(lambda value: np.asarray(value, np.float64), model)
-        problem = pose(model, z, leaf)
-        params, values = problem.params, np.asarray(problem.sample.values)
+        arrays = as_arrays(model, z, leaf)
+        params, values = arrays.params, np.asarray(arrays.sample.values)
         values = values[~np.isnan(values)]
         if len(values) < 2:
             raise ValueError(f"z has {len(values)} observed values, and a fit needs at least 2.")
-        search = _Search(jax.device_put(problem), _free_arrays(model, names, len(values)))
-        limit = Optimiser().step_limit(max_steps, len(search.free))
+        free = _free_arrays(model, names, len(values))
+        likelihood, x = _Likelihood(tuple(free)), np.ones(len(free))
+        default = EM_STEPS if method == "em" else Optimiser().default_limit(len(free))
+        limit, diffuse = step_limit(max_steps, default), int(params.root_var is None)
         if _is_constant(params, values, names):
-            x = np.array([-float(array.field in _VARIANCES[1:]) for array in search.free])
-            params, history, status = search.move(params, x)[0], [np.inf], FitStatus.DEGENERATE
+            x = np.array([float(array.field not in _VARIANCES[1:]) for array in free])
+            history, status = [np.inf], FitStatus.DEGENERATE
+        elif not free:
+            history, status = [_checked_loglik(arrays)], FitStatus.CONVERGED
         else:
-            (loglik, code), _ = differentiate(search.problem._replace(params=params))
-            raise_on_failure(code, problem)
-            if not search.free:
-                history, status = [float(loglik)], FitStatus.CONVERGED
-            elif method == "em":
-                params, history, status = run_em(search.em_step, params, max_steps or EM_STEPS)
+            case = Case(values, arrays, x, len(values), diffuse, states=4 * len(model.sizes))
+            chunk = Chunk(ParameterSpace.unconstrained(x), likelihood, [case], Optimiser())
+            if not np.isfinite(_em_step(chunk, free, x)[0]):
+                _checked_loglik(arrays)
+            if method == "em":
+                x, history, status = run_em(functools.partial(_em_step, chunk, free), x, limit)
             else:
-                spare = len(values) - (params.root_var is None)
-                params, history, status = _climb(search, params, spare, limit)
-    return report(with_parameters(model, params), history, status)
+                x, history, status = _by_gradient(chunk, free, len(values) - diffuse, limit)
+        params = likelihood.params_at(jax.device_get(params), x)
+    return fitted_model(with_parameters(model, params), history, status)

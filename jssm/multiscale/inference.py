@@ -9,24 +9,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jssm.base.arguments import check_choice
+from jssm.base.autodiff import spoil
+from jssm.base.linalg import epsilon
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
-from jssm.kalman.status import Status
+from jssm.base.status import Status
 from jssm.multiscale import blockwise, resolution
-from jssm.multiscale.balance import node_vars
-from jssm.multiscale.model import Model, with_parameters
-from jssm.multiscale.observations import Leaves, Pass, Sample, combine, prepare, reduce_leaves
-from jssm.multiscale.parameters import (
+from jssm.multiscale.models.balance import node_vars
+from jssm.multiscale.models.model import NodeModel, with_parameters
+from jssm.multiscale.models.observations import (
+    Leaves,
+    Pass,
+    Sample,
+    combine,
+    prepare,
+    reduce_leaves,
+)
+from jssm.multiscale.models.parameters import (
     Parameters,
     Shape,
     check_parameters,
     processes,
-    spoil,
     validity,
 )
-from jssm.multiscale.sweep import Layout, make_layout
-from jssm.system.arguments import check_choice
-from jssm.system.linalg import epsilon
+from jssm.multiscale.models.sweep import Layout, make_layout
 
 _REFUSAL = -2 / 3  # the power of epsilon at which a loss is refused, as in `kalman.routes`
 _SINGULAR = (
@@ -57,7 +64,7 @@ class Estimates:
     status: Int[Array, ""]
 
 
-class Problem(NamedTuple):
+class Arrays(NamedTuple):
     """A model and its data as arrays. A tree with white noise has no layout."""
 
     params: Parameters
@@ -66,15 +73,15 @@ class Problem(NamedTuple):
     layout: Layout | None
 
 
-def pose(model: Model, z: Any, leaf: Any) -> Problem:
+def as_arrays(model: NodeModel, z: Any, leaf: Any) -> Arrays:
     """Check the arguments, and choose between Chou's filter and the sweep."""
     params, shape, sample = prepare(model, z, leaf)
-    return Problem(params, shape, sample, shape.groups and make_layout(model._nodes))  # type: ignore[arg-type]
+    return Arrays(params, shape, sample, shape.groups and make_layout(model._nodes))  # type: ignore[arg-type]
 
 
-def _arrange(problem: Problem) -> tuple[ModuleType, Leaves, Any, Any]:
+def _arrange(arrays: Arrays) -> tuple[ModuleType, Leaves, Any, Any]:
     """The module with the passes, the leaves, and the arguments of the passes."""
-    params, shape, sample, layout = problem
+    params, shape, sample, layout = arrays
     if layout is None:
         assert shape.families is not None
         leaves = reduce_leaves(params, sample, len(shape.families[-1].parent))
@@ -83,7 +90,7 @@ def _arrange(problem: Problem) -> tuple[ModuleType, Leaves, Any, Any]:
     return blockwise, leaves, *blockwise.arrange(params, processes(params, shape), leaves, layout)
 
 
-def _judge(problem: Problem, leaves: Leaves, outcome: Pass) -> tuple[Array, Array, Array]:
+def _judge(arrays: Arrays, leaves: Leaves, outcome: Pass) -> tuple[Array, Array, Array]:
     """The log-likelihood, the status, and a factor that is NaN unless the results can be used."""
     loglik = leaves.loglik + outcome.loglik
     conditions = (
@@ -91,7 +98,7 @@ def _judge(problem: Problem, leaves: Leaves, outcome: Pass) -> tuple[Array, Arra
         (Status.INACCURATE, ~(jnp.isfinite(loglik) & (outcome.loss < epsilon(loglik, _REFUSAL)))),
         (Status.INVALID_SYSTEM, leaves.singular | outcome.singular),
         (Status.INVALID_DATA, ~leaves.valid),
-        (Status.INVALID_SYSTEM, ~validity(problem.params, problem.shape)),
+        (Status.INVALID_SYSTEM, ~validity(arrays.params, arrays.shape)),
     )
     status = jnp.zeros((), jnp.int32)
     for code, holds in conditions:
@@ -100,7 +107,7 @@ def _judge(problem: Problem, leaves: Leaves, outcome: Pass) -> tuple[Array, Arra
     return loglik * factor, status, factor
 
 
-def raise_on_failure(status: Int[Array, ""], problem: Problem) -> None:
+def raise_on_failure(status: Int[Array, ""], arrays: Arrays) -> None:
     """Turn a concrete status that leaves no result into an error."""
     if is_traced(status) or int(status) <= Status.UNIDENTIFIED:
         return
@@ -108,7 +115,7 @@ def raise_on_failure(status: Int[Array, ""], problem: Problem) -> None:
         raise FloatingPointError(_INACCURATE)
     if int(status) == Status.INVALID_DATA:
         raise ValueError("z holds an infinite value. Mark a missing value with NaN.")
-    check_parameters(jax.lax.stop_gradient(problem.params), problem.shape)
+    check_parameters(jax.lax.stop_gradient(arrays.params), arrays.shape)
     raise ValueError(_SINGULAR)
 
 
@@ -127,40 +134,40 @@ def _with_score_jvp(passes: ModuleType, primals: Any, tangents: Any) -> tuple[Pa
 
 
 @compiled
-def evaluate(problem: Problem, *, gradient: str = "score") -> tuple[Array, Array]:
+def evaluate(arrays: Arrays, *, gradient: str = "score") -> tuple[Array, Array]:
     """The log-likelihood and the status."""
-    passes, leaves, *arguments = _arrange(problem)
+    passes, leaves, *arguments = _arrange(arrays)
     run = functools.partial(_with_score, passes) if gradient == "score" else passes.likelihood
-    return _judge(problem, leaves, run(*arguments))[:2]
+    return _judge(arrays, leaves, run(*arguments))[:2]
 
 
 @compiled
-def differentiate(problem: Problem) -> tuple[tuple[Array, Array], Parameters]:
-    """`evaluate`, and the score."""
+def differentiate(arrays: Arrays) -> tuple[tuple[Array, Array], Parameters]:
+    """The log-likelihood and the status, and the score."""
 
     def of(params: Parameters) -> tuple[Array, Array]:
-        return evaluate(problem._replace(params=params))
+        return evaluate(arrays._replace(params=params))
 
-    return jax.value_and_grad(of, has_aux=True)(problem.params)
+    return jax.value_and_grad(of, has_aux=True)(arrays.params)
 
 
-def _estimates(problem: Problem, leaves: Leaves, outcome: Pass, scales: list[Any]) -> Estimates:
-    loglik, status, factor = _judge(problem, leaves, outcome)
+def _estimates(arrays: Arrays, leaves: Leaves, outcome: Pass, scales: list[Any]) -> Estimates:
+    loglik, status, factor = _judge(arrays, leaves, outcome)
     mean = tuple((mean + leaves.offset) * factor for mean, _ in scales)
     var = tuple(jnp.where(outcome.identified, var, jnp.inf) * factor for _, var in scales)
     return Estimates(loglik=loglik, mean=mean, var=var, status=status)
 
 
 @compiled
-def _smooth(problem: Problem) -> Estimates:
-    passes, leaves, *arguments = _arrange(problem)
-    return _estimates(problem, leaves, *passes.smoother(*arguments))
+def _smooth(arrays: Arrays) -> Estimates:
+    passes, leaves, *arguments = _arrange(arrays)
+    return _estimates(arrays, leaves, *passes.smoother(*arguments))
 
 
 @compiled
-def _filter(problem: Problem) -> Estimates:
-    params, shape = problem.params, problem.shape
-    _, leaves, inputs, fixed = _arrange(problem)
+def _filter(arrays: Arrays) -> Estimates:
+    params, shape = arrays.params, arrays.shape
+    _, leaves, inputs, fixed = _arrange(arrays)
     outcome, messages = resolution.messages(inputs, fixed)
     priors = [None if params.root_var is None else params.root_var[None]]
     for var, family in zip(params.scale_vars, fixed.families, strict=True):
@@ -170,10 +177,12 @@ def _filter(problem: Problem) -> Estimates:
     for message, prior in zip(messages, priors, strict=True):
         node = combine(message, fixed.root_mean, prior)
         scales.append((node.mean, jnp.where(message.seen | (prior is not None), node.var, jnp.inf)))
-    return _estimates(problem, leaves, outcome, scales)
+    return _estimates(arrays, leaves, outcome, scales)
 
 
-def loglik(model: Model, z: Any, *, leaf: Any = None, gradient: str = "score") -> Float[Array, ""]:
+def loglik(
+    model: NodeModel, z: Any, *, leaf: Any = None, gradient: str = "score"
+) -> Float[Array, ""]:
     """The log-likelihood. With a diffuse root it follows the convention of `jssm.loglik`.
 
     Args:
@@ -192,13 +201,13 @@ def loglik(model: Model, z: Any, *, leaf: Any = None, gradient: str = "score") -
         -3.76982269
     """
     check_choice("gradient", gradient, ("score", "autodiff"))
-    problem = pose(model, z, leaf)
-    value, status = evaluate(problem, gradient=gradient)
-    raise_on_failure(status, problem)
+    arrays = as_arrays(model, z, leaf)
+    value, status = evaluate(arrays, gradient=gradient)
+    raise_on_failure(status, arrays)
     return value
 
 
-def score(model: Model, z: Any, *, leaf: Any = None) -> Any:
+def score(model: NodeModel, z: Any, *, leaf: Any = None) -> Any:
     """The gradient of `loglik` for every parameter, from the smoother.
 
     The arguments are those of `loglik`. Covariance matrices get symmetric gradients.
@@ -211,13 +220,13 @@ def score(model: Model, z: Any, *, leaf: Any = None) -> Any:
         >>> round(float(jssm.multiscale.score(tree, [0.0, 4.0]).scale_vars[0]), 9)
         0.25
     """
-    problem = pose(model, z, leaf)
-    (_, status), gradients = differentiate(problem)
-    raise_on_failure(status, problem)
+    arrays = as_arrays(model, z, leaf)
+    (_, status), gradients = differentiate(arrays)
+    raise_on_failure(status, arrays)
     return with_parameters(model, gradients)
 
 
-def smooth(model: Model, z: Any, *, leaf: Any = None) -> Estimates:
+def smooth(model: NodeModel, z: Any, *, leaf: Any = None) -> Estimates:
     """Estimate every node from all the data. The arguments are those of `loglik`.
 
     Example:
@@ -225,13 +234,13 @@ def smooth(model: Model, z: Any, *, leaf: Any = None) -> Estimates:
         >>> [mean.round(9).tolist() for mean in jssm.multiscale.smooth(tree, [0.0, 4.0]).mean]
         [[2.0], [1.0, 3.0]]
     """
-    problem = pose(model, z, leaf)
-    estimates = _smooth(problem)
-    raise_on_failure(estimates.status, problem)
+    arrays = as_arrays(model, z, leaf)
+    estimates = _smooth(arrays)
+    raise_on_failure(estimates.status, arrays)
     return estimates
 
 
-def filter(tree: Model, z: Any, *, leaf: Any = None) -> Estimates:
+def filter(tree: NodeModel, z: Any, *, leaf: Any = None) -> Estimates:
     """Chou's filter: estimate each node of a tree with white noise from the data in its interval.
 
     The arguments are those of `loglik`.
@@ -241,12 +250,12 @@ def filter(tree: Model, z: Any, *, leaf: Any = None) -> Estimates:
         >>> [mean.round(9).tolist() for mean in jssm.multiscale.filter(tree, [0.0, 4.0]).mean]
         [[2.0], [0.0, 4.0]]
     """
-    problem = pose(tree, z, leaf)
-    if problem.layout is not None:
+    arrays = as_arrays(tree, z, leaf)
+    if arrays.layout is not None:
         raise ValueError(
             "tree must be a Tree with white noise; found a Graph or coloured noise. To filter "
             "those from left to right, use jssm.filter on jssm.multiscale.state_space."
         )
-    estimates = _filter(problem)
-    raise_on_failure(estimates.status, problem)
+    estimates = _filter(arrays)
+    raise_on_failure(estimates.status, arrays)
     return estimates

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jssm.analysis.plots import new_figure, plain_label
+from jssm.results.plots import new_figure, plain_label
 
 if TYPE_CHECKING:
     import pandas as pd

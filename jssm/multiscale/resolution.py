@@ -25,15 +25,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jssm.multiscale.balance import Families
-from jssm.multiscale.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
-from jssm.multiscale.parameters import Parameters, Shape, sources
+from jssm.multiscale.models.balance import Families
+from jssm.multiscale.models.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
+from jssm.multiscale.models.parameters import Parameters, Shape, sources
 
-Moments = tuple[Float[Array, " nodes"], Float[Array, " nodes"]]
+Moments = tuple[Float[Array, " _nodes"], Float[Array, " _nodes"]]  # on any one scale
 
 
-class Inputs(NamedTuple):
-    """What the likelihood is differentiated by."""
+class TreeInputs(NamedTuple):
+    """The arrays that the likelihood is differentiated by."""
 
     mean: Float[Array, " leaves"]
     var: Float[Array, " leaves"]
@@ -41,8 +41,8 @@ class Inputs(NamedTuple):
     root_var: Float[Array, ""] | None
 
 
-class Fixed(NamedTuple):
-    """What it is not."""
+class TreeConstants(NamedTuple):
+    """The arrays that the likelihood reads and is not differentiated by."""
 
     seen: Array
     root_mean: Float[Array, ""]
@@ -80,12 +80,14 @@ class _Merged(NamedTuple):
     singular: Array
 
 
-def arrange(params: Parameters, shape: Shape, leaves: Leaves) -> tuple[Inputs, Fixed]:
-    """The arguments of the passes."""
+def arrange(params: Parameters, shape: Shape, leaves: Leaves) -> tuple[TreeInputs, TreeConstants]:
+    """The parameters and data in the form that the filter and the smoother here take."""
     assert shape.families is not None
     mean, var, seen = leaves.message
     v = [v for v, _ in sources(params.scale_vars, shape)]
-    return Inputs(mean, var, v, params.root_var), Fixed(seen, -leaves.offset, shape.families)
+    return TreeInputs(mean, var, v, params.root_var), TreeConstants(
+        seen, -leaves.offset, shape.families
+    )
 
 
 def _inverse(x: Array) -> Array:
@@ -94,7 +96,7 @@ def _inverse(x: Array) -> Array:
 
 
 def _merge(child: Message, v: Float[Array, " nodes"], family: Families) -> _Merged:
-    """One step from fine to coarse."""
+    """One step of the filter, from fine to coarse: each parent given the data below it."""
     up, length, seen = family.parent, family.length, child.seen
     x, rho = length * child.mean, length**2 * child.var
     v = jnp.where((family.size[up] == 1) & (rho == 0), 1, v)  # an only child's u cancels
@@ -163,7 +165,7 @@ def _multipliers(parent: Moments, merged: _Merged, family: Families) -> tuple[Mo
     return of_messages, along((c.k + p.G * share - 1) * _inverse(p.A))
 
 
-def _upwards(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Root, list[_Merged]]:
+def _upwards(inputs: TreeInputs, fixed: TreeConstants) -> tuple[Pass, Root, list[_Merged]]:
     message, steps = Message(inputs.mean, inputs.var, fixed.seen), []
     for v, family in reversed(list(zip(inputs.sources, fixed.families, strict=True))):
         steps.append(_merge(message, v, family))
@@ -174,19 +176,19 @@ def _upwards(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Root, list[_Merged]]:
     return Pass(loglik, singular, root.identified, jnp.ones_like(loglik)), root, steps[::-1]
 
 
-def likelihood(inputs: Inputs, fixed: Fixed) -> Pass:
+def likelihood(inputs: TreeInputs, fixed: TreeConstants) -> Pass:
     """The likelihood of the leaves' means."""
     return _upwards(inputs, fixed)[0]
 
 
-def messages(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[Message]]:
+def messages(inputs: TreeInputs, fixed: TreeConstants) -> tuple[Pass, list[Message]]:
     """What the data below each node say about it, by scale."""
     outcome, _, steps = _upwards(inputs, fixed)
     leaves = Message(inputs.mean, inputs.var, fixed.seen)
     return outcome, [*(step.message for step in steps), leaves]
 
 
-def smoother(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[Moments]]:
+def smoother(inputs: TreeInputs, fixed: TreeConstants) -> tuple[Pass, list[Moments]]:
     """Each node given all the data, by scale."""
     outcome, root, steps = _upwards(inputs, fixed)
     scales = [(root.mean, root.var)]
@@ -195,7 +197,7 @@ def smoother(inputs: Inputs, fixed: Fixed) -> tuple[Pass, list[Moments]]:
     return outcome, scales
 
 
-def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
+def gradient(inputs: TreeInputs, fixed: TreeConstants) -> tuple[Pass, TreeInputs]:
     """The score. A variance has half of its multiplier's square less that one's variance."""
 
     def of_variance(moments: Moments) -> Array:
@@ -207,4 +209,4 @@ def gradient(inputs: Inputs, fixed: Fixed) -> tuple[Pass, Inputs]:
     for step, family in zip(steps, fixed.families, strict=True):
         moments, of_sources = _multipliers(moments, step, family)
         of_v.append(of_variance(of_sources))
-    return outcome, Inputs(-moments[0], of_variance(moments), of_v, root_var)
+    return outcome, TreeInputs(-moments[0], of_variance(moments), of_v, root_var)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jssm.base.autodiff import spoil
+from jssm.base.linalg import psd_factor
 from jssm.base.programs import compiled
-from jssm.multiscale.model import Model, check_model
-from jssm.multiscale.noise import Groups, Process
-from jssm.multiscale.observations import model_dtype, read_leaves, working_model
-from jssm.multiscale.parameters import Parameters, Shape, processes, sources, spoil, validity
-from jssm.system.linalg import psd_factor
-from jssm.system.memory import check_memory
+from jssm.base.sizes import check_memory
+from jssm.multiscale.models.model import NodeModel, check_model
+from jssm.multiscale.models.noise import Groups, Process
+from jssm.multiscale.models.observations import model_dtype, read_leaves, working_model
+from jssm.multiscale.models.parameters import Parameters, Shape, processes, sources, validity
 
 
 def _root(var: Array) -> Array:
@@ -80,7 +81,7 @@ def _simulate(
 
 
 def simulate(
-    key: PRNGKeyArray, model: Model, *, leaf: Any = None
+    key: PRNGKeyArray, model: NodeModel, *, leaf: Any = None
 ) -> tuple[Float[Array, " n"], tuple[Float[Array, " nodes"], ...]]:
     """Draw observations and the nodes behind them. A diffuse root is drawn as zero.
 
@@ -117,7 +118,7 @@ def _covariance(params: Parameters, shape: Shape, parents: tuple[Array, ...]) ->
     return total * spoil(validity(params, shape), total.dtype)
 
 
-def covariance(model: Model) -> Float[Array, "leaves leaves"]:
+def covariance(model: NodeModel) -> Float[Array, "leaves leaves"]:
     """The dense covariance of one observation in each leaf, given the root if that is diffuse.
 
     Example:

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jssm.base.arguments import check_choice
 from jssm.base.runtime import library_settings
-from jssm.estimation.iteration import FittedModel
-from jssm.estimation.status import FitStatus
+from jssm.base.status import FitStatus
+from jssm.data.calendar import pandas
+from jssm.data.reading import is_pandas, read_table
 from jssm.multiscale.binning import Bins, make_bins
 from jssm.multiscale.fitting import fit
-from jssm.multiscale.graph import Graph
 from jssm.multiscale.inference import smooth
-from jssm.multiscale.model import Model, check_model
-from jssm.multiscale.nodes import widen
+from jssm.multiscale.models.graph import Graph
+from jssm.multiscale.models.model import NodeModel, check_model
+from jssm.multiscale.models.nodes import widen
+from jssm.multiscale.models.tree import Tree
 from jssm.multiscale.plotting import plot_scales
-from jssm.multiscale.tree import Tree
-from jssm.system.arguments import check_choice
-from jssm.system.calendar import pandas
-from jssm.system.reading import is_pandas, read_table
+from jssm.results.fitted_model import FittedModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +67,7 @@ def _read_series(values: Any, times: Any) -> tuple[np.ndarray, Any, Any]:
     return z, times, names[0] if names else None
 
 
-def _starting_model(kind: str, coloured: bool, edges: list[np.ndarray], z: np.ndarray) -> Model:
+def _starting_model(kind: str, coloured: bool, edges: list[np.ndarray], z: np.ndarray) -> NodeModel:
     depth = len(edges)
     var = np.nanvar(z) / (depth + 1)
     options: dict[str, Any] = {"scale_vars": [var] * depth, "obs_var": var}
@@ -110,7 +110,7 @@ def summarise(
     resolutions: Sequence[Any],
     *,
     times: Any = None,
-    model: str | Callable[[list[np.ndarray]], Model] = "tree",
+    model: str | Callable[[list[np.ndarray]], NodeModel] = "tree",
     coloured: bool = False,
     estimate: Iterable[str] | None = None,
     max_leaves: int = 10_000_000,

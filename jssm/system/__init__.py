@@ -1,1 +1,1 @@
-"""The state-space system, its checks and its stationary start."""
+"""The state-space system, its checks, and its meeting with the observations."""

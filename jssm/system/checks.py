@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.linalg import epsilon, over_rows, symmetric
 from jssm.base.runtime import is_traced
-from jssm.system.linalg import epsilon, over_rows, symmetric
 
 AXES = {
     "design": "pm",
@@ -31,12 +31,6 @@ _COVARIANCE = "must be a covariance: symmetric and positive semidefinite"
 def varies(name: str, value: Any) -> bool:
     """Whether a field has a time axis."""
     return bool(value.ndim > len(AXES[name]))
-
-
-def check_real(array: Any, name: str) -> None:
-    """Raise unless an array's dtype is one of real numbers."""
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
 
 
 def check_shapes(fields: Mapping[str, Any]) -> dict[str, int]:

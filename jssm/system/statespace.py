@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.base.arguments import check_real
 from jssm.base.runtime import is_traced
-from jssm.system.checks import AXES, check_real, check_shapes, check_values, varies
+from jssm.system.checks import AXES, check_shapes, check_values, varies
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -48,14 +49,14 @@ class StateSpace:
         array([[1.]])
     """
 
-    design: Float[Array, "*n p m"]
-    obs_cov: Float[Array, "*n p p"]
-    transition: Float[Array, "*n m m"]
-    state_cov: Float[Array, "*n r r"]
-    selection: Float[Array, "*n m r"]
-    cross_cov: Float[Array, "*n r p"]
-    obs_intercept: Float[Array, "*n p"]
-    state_intercept: Float[Array, "*n m"]
+    design: Float[Array, "*#n p m"]
+    obs_cov: Float[Array, "*#n p p"]
+    transition: Float[Array, "*#n m m"]
+    state_cov: Float[Array, "*#n r r"]
+    selection: Float[Array, "*#n m r"]
+    cross_cov: Float[Array, "*#n r p"]
+    obs_intercept: Float[Array, "*#n p"]
+    state_intercept: Float[Array, "*#n m"]
     initial_mean: Float[Array, " m"]
     initial_cov: Float[Array, "m m"]
     diffuse: Float[Array, "m q"]

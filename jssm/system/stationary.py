@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.base import backend
+from jssm.base.autodiff import spoil
+from jssm.base.linalg import epsilon, solve, symmetric
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
 from jssm.system.checks import varies
-from jssm.system.data import working_system
-from jssm.system.linalg import epsilon, solve, symmetric
+from jssm.system.observations import working_system
 from jssm.system.statespace import StateSpace
 
 
@@ -109,6 +110,6 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
     kept = jnp.where(np.outer(~chosen, ~chosen), working.initial_cov, 0)
     return ssm.replace(
         initial_mean=jnp.where(chosen, a, working.initial_mean),
-        initial_cov=(P + kept) * jnp.where(driven, jnp.nan, 1).astype(P.dtype),
+        initial_cov=(P + kept) * spoil(~driven, P.dtype),
         diffuse=A,
     )

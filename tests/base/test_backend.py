@@ -161,3 +161,9 @@ def test_broken_internals_give_one_warning_and_the_same_numbers(fault, monkeypat
         found = [jax.jit(as_kernel(powers))(MATRIX), backend.in_turn(powers)(MATRIX)]
     assert len(warned) == 1
     np.testing.assert_allclose(found, [np.linalg.matrix_power(MATRIX, 5)] * 2, atol=1e-13)
+
+
+def test_the_first_call_may_come_after_the_main_thread_has_returned():
+    program = "import atexit, jssm; atexit.register(jssm.base.backend.eagerly)"
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ended.returncode, "Error" in ended.stderr) == (0, False)

@@ -17,6 +17,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="The limit on maps
 @pytest.fixture(autouse=True)
 def _empty_cache(monkeypatch):
     monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(programs, "_maps", programs._MapGuard())
 
 
 def counting(jit):
@@ -31,13 +32,19 @@ def counting(jit):
     return double, seen
 
 
-@on_linux
-@pytest.mark.parametrize(("share", "traces"), [(1.0, 1), (0.0, 2)])
+def pretend_maps(monkeypatch, others, each):
+    """Other code holds one share of the maps, and each of jssm's programs another."""
+    monkeypatch.setattr(
+        programs, "share_of_maps_in_use", lambda: others + each * len(programs._programs)
+    )
+
+
+@pytest.mark.parametrize(("each", "traces"), [(0.0, 1), (0.3, 2)])
 def test_when_maps_run_short_jssm_drops_its_own_programs_alone_even_within_a_trace(
-    share, traces, monkeypatch
+    each, traces, monkeypatch
 ):
     (own, seen), (users, seen_by_user) = counting(compiled), counting(jax.jit)
-    monkeypatch.setattr(programs, "MOST_MAPS", share)
+    pretend_maps(monkeypatch, 0.0, each)
 
     @jax.jit
     def outer(x):
@@ -45,6 +52,23 @@ def test_when_maps_run_short_jssm_drops_its_own_programs_alone_even_within_a_tra
 
     assert (own(1.0), users(1.0), outer(1.0), own(2.0), users(2.0)) == (2, 2, 2, 4, 4)
     assert (len(seen), len(seen_by_user)) == (traces, 1)
+
+
+def test_programs_do_not_evict_each_other_where_other_code_holds_most_maps(monkeypatch):
+    pretend_maps(monkeypatch, 0.7, 0.01)
+    double, seen = counting(compiled)
+    for n in (1, 2, 1, 2):
+        double(np.ones(n))
+    assert seen == [(1,), (2,)]
+
+
+def test_programs_that_run_under_vmap_alone_are_dropped_too(monkeypatch):
+    pretend_maps(monkeypatch, 0.0, 0.2)
+    monkeypatch.setattr(programs, "_SECONDS_BETWEEN_COUNTS", 0.0)
+    double, _ = counting(compiled)
+    for n in range(1, 8):
+        jax.vmap(double)(np.ones((2, n)))
+    assert len(programs._programs) <= 3
 
 
 def test_the_program_that_was_used_longest_ago_goes_first(monkeypatch):

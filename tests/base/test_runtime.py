@@ -41,6 +41,7 @@ def setting(request):
         jax.config.update(key, old)
 
 
+@pytest.mark.exhaustive(after=1)
 def test_a_fit_and_its_results_do_not_depend_on_jax_s_settings(setting):
     fit, fits = jssm.fit(LEVEL, NILE), jssm.fit_many(LEVEL, [NILE], method="exact")
     own = jssm.fit(level, NILE, start=np.array([7.0, 9.0]))

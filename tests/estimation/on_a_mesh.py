@@ -21,7 +21,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import jssm
-from jssm.estimation import components, rank_one_engine
+from jssm.estimation import chunks, program
 from tests.internals import HAS_INTERNALS
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "several_machines.py"
@@ -57,14 +57,14 @@ def listening_addresses():
 
 
 def count_calls_by_device():
-    calls, climb = collections.Counter(), rank_one_engine._climb
+    calls, search = collections.Counter(), program._search
 
     def counted(*args, **static):
-        out = climb(*args, **static)
+        out = search(*args, **static)
         calls.update(str(device.id) for device in jax.tree.leaves(out)[0].devices())
         return out
 
-    rank_one_engine._climb = counted
+    program._search = counted
     return calls
 
 
@@ -132,7 +132,7 @@ def main():
         )
         found["early"] = error_of(lambda: jssm.fit_many(MODEL, ROWS, max_steps=process, mesh=mesh))
         if process == 1:
-            components.search = lambda *_, **__: 1 / 0
+            chunks.search = lambda *_, **__: 1 / 0
         found["failure"] = error_of(lambda: jssm.fit_many(MODEL, ROWS, mesh=mesh))
     file.write_text(json.dumps(found))
 

@@ -25,6 +25,7 @@ def test_local_level_starts_from_its_first_observation():
     assert_predicts(result, 2, Y[0], H * (1 + Q_LEVEL))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["exact", "multivariate", "square_root", "augmented"])
 def test_local_linear_trend_of_section_5_6_1(method):
     result = jssm.filter(TREND, Y, method=method)
@@ -62,6 +63,7 @@ def test_arma_1_1_start_of_section_5_6_2():
     assert_allclose(jssm.stationary_start(ssm).initial_cov, H * np.array(Q0), rtol=1e-13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("d", [1, 2])
 def test_arima_of_section_5_6_3_has_the_likelihood_of_its_differences(d):
     _, block, Q = arma([0.5, -0.2], [0.4], H)
@@ -87,6 +89,7 @@ def test_constant_with_ar_1_errors_of_section_5_6_4():
     assert_predicts(jssm.filter(ssm, Y), 2, [Y[0], 0], P2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["exact", "multivariate"])
 def test_common_level_has_a_nonsingular_diffuse_innovation_variance(method):
     ssm = jssm.StateSpace(
@@ -103,6 +106,7 @@ def test_common_level_has_a_nonsingular_diffuse_innovation_variance(method):
     assert_predicts(result, 2, [y1, y2 - THETA * y1], P2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["exact", "multivariate"])
 def test_restricted_common_level_has_a_singular_diffuse_innovation_variance(method):
     ssm = jssm.StateSpace(
@@ -136,6 +140,7 @@ TABLE_2 = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", TABLE_2)
 def test_rank_patterns_of_koopmans_table_2(model):
     ssm, y, *printed = TABLE_2[model]

@@ -15,6 +15,7 @@ METHODS = ["auto", "exact", "multivariate", "square_root", "augmented"]
 every_route = pytest.mark.parametrize("method", [*METHODS, jssm.Collapsed(1)], ids=str)
 
 
+@pytest.mark.exhaustive(after=1)
 @every_route
 def test_level_model_has_its_known_likelihood(method):
     found = jssm.loglik(structural(polynomial(1.0)), [1, 2, 4], method=method)
@@ -30,6 +31,7 @@ def test_an_exact_prediction_is_skipped_only_if_it_is_right(method, unit):
     assert wrong == -np.inf
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS)
 def test_a_series_that_repeats_another_adds_nothing(method):
     single = structural(polynomial(0.5), noise=1.0)
@@ -44,6 +46,7 @@ def test_a_series_that_repeats_another_adds_nothing(method):
     assert broken.status == jssm.Status.IMPOSSIBLE and np.isnan(broken.state_mean).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["exact", "augmented"])
 def test_unidentified_directions_are_reported(method):
     ssm, y = collinear_regressors(ratio=2.0)
@@ -75,6 +78,7 @@ def test_data_that_are_all_missing_have_likelihood_one(method):
     assert jssm.loglik(structural(polynomial(1.0)), [np.nan] * 3, method=method) == 0
 
 
+@pytest.mark.exhaustive
 def test_square_root_route_keeps_valid_covariances_in_single_precision():
     ssm = structural(polynomial(1e-6, 1e-10), noise=1e-4)
     narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32), (ssm, observe(ssm, 5000)))

@@ -65,6 +65,7 @@ MODELS = {
 FIRST_TRUSTED = {"common_level_restricted": 1, "var1_mixed": 1, "dfm": 2}
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("name", MODELS)
 def test_filter_and_smoother_agree_with_kfas(name):
     ssm, y = MODELS[name]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.kalman import scoring
+from jssm.kalman import score
 from tests.comparison import along
 from tests.oracle import derivative
 from tests.systems import polynomial, random_direction, random_system, seasonal, structural
@@ -18,6 +18,7 @@ def numbers_kept(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes / 8
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("field", "per_step"), [(None, 2), ("state_cov", 3 * M), ("transition", M * M / 10)]
 )
@@ -33,9 +34,10 @@ def test_no_matrix_is_kept_for_each_step(field, per_step):
     assert numbers_kept(function, changes, y) < 30 * M * M + per_step * N
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["exact", "augmented"])
 def test_the_score_from_checkpoints_is_the_oracle_s(method, monkeypatch):
-    monkeypatch.setattr(scoring, "_LARGEST_HISTORY", 0)
+    monkeypatch.setattr(score, "_LARGEST_HISTORY", 0)
     ssm, y = random_system(0, n=11, p=1, gaps=0.2)
     direction = random_direction(ssm, y, tuple(vars(ssm)))
     found = along(vars(jssm.score(ssm, y, method=method)), direction)

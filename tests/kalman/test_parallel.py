@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jssm
-from jssm.kalman import parallel, parallel_linear
+from jssm.kalman import parallel
 from jssm.system.checks import AXES
 from tests.comparison import FILTERED, SMOOTHED, along, assert_matches
 from tests.internals import needs_internals
@@ -52,6 +52,7 @@ def assert_same_outcome(result, expected, ssm):
     assert_allclose(result.loglik, expected.loglik, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_filter_matches_the_oracle():
     for ssm, y in problems(n=3):
         result, expected = run_filter(ssm, y), oracle(ssm, y, smooth=False)
@@ -60,6 +61,7 @@ def test_filter_matches_the_oracle():
         assert_matches(result, expected, FILTERED, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_smoother_matches_the_oracle():
     for ssm, y in problems(n=6):
         result, expected = run_smoother(ssm, y), oracle(ssm, y)
@@ -98,6 +100,7 @@ def test_results_do_not_depend_on_the_units_of_the_states():
         assert_allclose(run_smoother(scaled, y).loglik, oracle(ssm, y).loglik, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_the_score_of_every_field_matches_the_oracle():
     ssm, y = random_system(0, n=3, gaps=0.1)
     gradients = vars(run_score(ssm, y))
@@ -106,6 +109,7 @@ def test_the_score_of_every_field_matches_the_oracle():
         assert_allclose(along(gradients, direction), derivative(ssm, y, direction), rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_through_the_scan_match_the_oracle():
     ssm, y = random_system(0, n=3, p=1, m=2, r=1, q=0)
     direction = random_direction(ssm, y, ["design", "transition", "state_cov", "initial_mean"])
@@ -128,6 +132,7 @@ LONG_SYSTEMS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", LONG_SYSTEMS)
 def test_the_likelihood_of_a_long_series_matches_the_oracle(name):
     ssm = LONG_SYSTEMS[name]
@@ -140,6 +145,7 @@ def test_the_likelihood_of_a_long_series_matches_the_oracle(name):
     assert_allclose(jssm.loglik(ssm, y, method="parallel"), expected, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_loadings_that_cancel_across_early_gaps_are_no_reason_to_refuse():
     ssm = structural(polynomial(0.5, 0.1), seasonal(4, 0.2))
     y = with_gaps(observe(ssm, 14), [1, 3, 5, 9])
@@ -154,7 +160,12 @@ def test_predictions_that_do_not_follow_the_filter_are_refused(monkeypatch):
 
 
 def test_adjoints_that_do_not_follow_the_smoother_are_refused(monkeypatch):
-    monkeypatch.setattr(parallel_linear, "prefixes", lambda combine, stack, reverse: stack)
+    forwards = parallel.prefixes
+
+    def only_forwards(combine, stack, reverse=False):
+        return stack if reverse else forwards(combine, stack)
+
+    monkeypatch.setattr(parallel, "prefixes", only_forwards)
     with pytest.raises(FloatingPointError):
         run_score(structural(stationary=arma([0.5], [])), np.arange(4.0))
 

@@ -71,6 +71,7 @@ def graph():
     return start, np.asarray(ms.simulate(jax.random.key(2), truth, leaf=leaf)[0]), leaf, truth
 
 
+@pytest.mark.exhaustive
 def test_a_graph_fit_recovers_variances_transitions_and_weights(graph):
     start, z, leaf, truth = graph
     fit = ms.fit(start, z, leaf=leaf)
@@ -81,6 +82,7 @@ def test_a_graph_fit_recovers_variances_transitions_and_weights(graph):
         np.testing.assert_allclose(found, true, rtol=0.2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::jssm.ConvergenceWarning")
 def test_em_never_lowers_the_likelihood(graph, balanced):
     for model, z, leaf in (graph[:3], balanced[:3]):
@@ -92,6 +94,7 @@ def test_em_never_lowers_the_likelihood(graph, balanced):
             model = fit.model
 
 
+@pytest.mark.exhaustive
 def test_a_coloured_tree_fit_recovers_its_correlation():
     truth = ms.Tree.regular(
         (6, 6, 6, 4), scale_vars=[1, 1, 1, 2], obs_var=0.2, scale_transitions=[None] * 3 + [0.8]
@@ -104,6 +107,7 @@ def test_a_coloured_tree_fit_recovers_its_correlation():
     assert abs(fit.model.scale_vars[3] - 2) < 0.7
 
 
+@pytest.mark.exhaustive
 def test_jssm_fit_takes_a_function_that_returns_a_tree():
     def tree(log_var):
         return ms.Tree.regular([4], scale_vars=[jnp.exp(log_var)], obs_var=1.0)

@@ -14,6 +14,7 @@ def flat(tree):
     return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("root_var", [1.7, None])
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_random_models_agree_with_dense_conditioning(kind, root_var):
@@ -26,6 +27,7 @@ def test_random_models_agree_with_dense_conditioning(kind, root_var):
         dense.assert_agrees(ms.smooth(case.model, z, leaf=leaf), case.oracle(z, leaf))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("kind", "root_var"),
     [
@@ -52,6 +54,7 @@ def test_the_score_agrees_with_autodiff(kind, root_var):
         )
 
 
+@pytest.mark.exhaustive
 def test_example_4_of_the_paper():
     rng = np.random.default_rng(4)
     case = cases.example_4(rng, 1.3)
@@ -88,6 +91,7 @@ def regular_case(branching, scale_vars, **options):
     return cases.Case(tree, dense.tree_links(edges), noise, options)
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize(
     ("scale_vars", "root_var", "obs_var"),
     [
@@ -143,11 +147,12 @@ def test_the_filter_conditions_each_node_on_its_own_interval(root_var):
             np.testing.assert_allclose(result.var[j][k], expected.var[j][k], atol=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_of_many_blocks_agrees_with_dense_conditioning():
     rng = np.random.default_rng(5)
     case = cases.graph(rng, None, sizes=(9, 70, 500), widths=(2, 5, 3, 7))
     z, leaf = cases.scattered(rng, case.model, 400)
-    assert len(ms.sweep.make_layout(case.model._nodes).steps.left) > 3
+    assert len(ms.models.sweep.make_layout(case.model._nodes).steps.left) > 3
     dense.assert_agrees(ms.smooth(case.model, z, leaf=leaf), case.oracle(z, leaf), 1e-9)
 
     direction = rng.normal(size=500)
@@ -208,6 +213,7 @@ def test_without_data_a_diffuse_root_is_unidentified_and_a_proper_one_gives_the_
     dense.assert_agrees(ms.smooth(case.model, z, leaf=leaf), case.oracle(z, leaf))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", [ms.Tree, ms.Graph])
 def test_jit_vmap_and_hessian_compose_and_an_invalid_lane_is_nan(kind):
     z = np.random.default_rng(0).normal(size=(3, 6))
@@ -249,11 +255,12 @@ def test_smoothed_moments_are_differentiable():
     np.testing.assert_allclose(jax.grad(of)(0.7), (ends[0] - ends[1]) / 2e-5, rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", [ms.Tree, ms.Graph])
 def test_the_program_and_the_state_do_not_grow_with_the_number_of_nodes(kind):
     def lines(first):
         model = kind.regular((first, 5, 4), scale_vars=[1, 1, 1], obs_var=1)
-        problem = ms.inference.pose(model, np.zeros(first * 20), None)
+        problem = ms.inference.as_arrays(model, np.zeros(first * 20), None)
         return jax.jit(ms.inference._smooth).lower(problem).as_text().count("\n")
 
     def states(first):

@@ -61,6 +61,7 @@ def test_parents_and_weights_follow_from_the_intervals():
     np.testing.assert_allclose(graph.weights[0][1:4], [1, 2 / 3, 0.8])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_draws_have_the_covariance_of_the_oracle(kind):
     case = kind(np.random.default_rng(0), 1.7)

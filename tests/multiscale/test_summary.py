@@ -54,6 +54,7 @@ def test_order_and_the_form_of_the_input_do_not_matter(ticks):
         np.testing.assert_allclose(summary.tables[2], expected, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_graph_with_correlated_errors_gives_overlapping_intervals_and_a_plot(ticks):
     matplotlib = pytest.importorskip("matplotlib")
     matplotlib.use("Agg")

@@ -1,0 +1,191 @@
+"""Pickles that hold versioned plain data, and so do not depend on where the code lives.
+
+A stored object is `jssm._restore(format, tag, fields)`. The tag names its class for good, and the
+fields are Python values, NumPy arrays, pandas objects and other stored objects. A class may give
+its fields by a method `_stored_state`. To rename or change a field, raise `FORMAT` and convert the
+older fields in `_restore`.
+
+Format 1 is Python's default pickling, which names the module in which each class then stood. Such a
+module, if it has gone, is imported as an empty one that looks its names up among today's.
+"""
+
+import copyreg
+import enum
+import functools
+import importlib
+import importlib.abc
+import pickle
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.base.runtime import is_traced
+
+FORMAT = 2
+
+# The stored classes of each module. A tag is the class's name, or else stands before a colon.
+_STORED = {
+    "base.status": "Status Route FitStatus",
+    "data.calendar": "Calendar",
+    "data.labels": "Labels",
+    "data.series": "Series",
+    "system.coloured": "Coloured",
+    "system.sparse": "_SparseRows",
+    "system.statespace": "StateSpace",
+    "kalman.timeline": "Run",
+    "routes.differencing": "Differencing",
+    "routes.plan": "Plan",
+    "inference.filtering": "Collapsed",
+    "inference.initial": "InitialEstimate",
+    "inference.likelihood": "Concentrated",
+    "inference.prediction": "Start",
+    "inference.results": "FilterResult SmoothResult ColouredSmoothResult",
+    "inference.simulation": "Draws",
+    "models.binding": "Bound",
+    "models.constraints": "Variance Between",
+    "models.matrices": "Covariance Free VectorStationary",
+    "models.model": "Model",
+    "components.arima": "ARIMA",
+    "components.custom": "Custom",
+    "components.factor": "DynamicFactor",
+    "components.periodic": "Seasonal Cycle",
+    "components.regression": "Regression Intervention",
+    "components.several": "_Independent _Correlated _Common",
+    "components.structural": "Level Trend Spline Irregular",
+    "components.varma": "VARMA",
+    "results.fit": "Fit",
+    "results.fits": "Fits Batch",
+    "results.fitted_model": "FittedModel",
+    "results.forecast": "Forecast ForecastOrigin",
+    "results.history": "History Stretch FinalState",
+    "results.report": "Report TextTable",
+    "results.uncertainty": "Panel Uncertainty",
+    "multiscale.inference": "Estimates",
+    "multiscale.models.graph": "Graph",
+    "multiscale.models.nodes": "Nodes",
+    "multiscale.models.tree": "Tree",
+    "multiscale.summary": "Summary",
+}
+_HOMES = {
+    entry.split(":")[0]: (f"jssm.{module}", entry.split(":")[-1])
+    for module, entries in _STORED.items()
+    for entry in entries.split()
+}
+
+# The modules of format 1 that have gone, and the classes that it knows by other names than tags.
+_GONE = {
+    "analysis": "forecast labels predictions",
+    "coloured": "inference system",
+    "estimation": "em fitting history inputs iteration report results status systems uncertainty "
+    "variances",
+    "kalman": "differencing filtering initial likelihood planning results simulation "
+    "simulation_smoothing sparse status",
+    "models": "arima custom matrix_constraints multivariate periodic regression structural vector",
+    "multiscale": "conversion graph nodes tree",
+    "system": "calendar",
+}
+_RENAMED = {
+    "Inputs": "Series",
+    "Origin": "ForecastOrigin",
+    "Table": "TextTable",
+    "_End": "FinalState",
+    "_Rows": "_SparseRows",
+}
+_JAX_ARRAY = "jax.Array"
+
+
+def _converted(value: Any, convert: Callable[[Any], Any]) -> Any:
+    """The value with `convert` applied to it and to all within its lists, tuples and dicts."""
+    value = convert(value)
+    if type(value) is dict:
+        return {key: _converted(item, convert) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_converted(item, convert) for item in value)
+    return value
+
+
+def _to_plain(value: Any) -> Any:
+    is_array = isinstance(value, jax.Array) and isinstance(value.dtype, np.dtype)
+    return {_JAX_ARRAY: np.asarray(value)} if is_array and not is_traced(value) else value
+
+
+def _from_plain(value: Any) -> Any:
+    if type(value) is not dict or list(value) != [_JAX_ARRAY]:
+        return value
+    array = value[_JAX_ARRAY]  # In 32-bit mode JAX would round float64, so that stays in NumPy.
+    fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if fits else array
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """What an object is made of, without what it has cached."""
+    if hasattr(value, "_stored_state"):
+        return value._stored_state()
+    if isinstance(value, enum.Enum):
+        return {"value": value.value}
+    if isinstance(value, tuple):
+        return value._asdict()  # type: ignore[attr-defined]
+    return {
+        name: field
+        for name, field in vars(value).items()
+        if not isinstance(getattr(type(value), name, None), functools.cached_property)
+    }
+
+
+def _class(tag: str) -> Any:
+    module, name = _HOMES[tag]
+    return getattr(importlib.import_module(module), name)
+
+
+def _reduce(tag: str, value: Any) -> tuple[Any, ...]:
+    return _restore, (FORMAT, tag, _converted(_fields(value), _to_plain))
+
+
+def _restore(written_as: int, tag: str, fields: dict[str, Any]) -> Any:
+    if written_as > FORMAT or tag not in _HOMES:
+        raise pickle.UnpicklingError(
+            f"This pickle holds a {tag} in format {written_as}, from a newer jssm than this one, "
+            f"which reads up to format {FORMAT}. Upgrade jssm to open it."
+        )
+    cls, fields = _class(tag), _converted(fields, _from_plain)
+    if issubclass(cls, enum.Enum | tuple):
+        return cls(**fields)
+    value = object.__new__(cls)
+    vars(value).update(fields)
+    return value
+
+
+_restore.__module__ = "jssm"
+
+
+def register_loaded() -> None:
+    """Pickle the stored classes of all modules that have been imported in today's format."""
+    for tag, (module, _) in _HOMES.items():
+        if module in sys.modules:
+            copyreg.pickle(_class(tag), functools.partial(_reduce, tag))
+
+
+class OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports the modules of format 1 that have gone. Real ones are found before it."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        top, folder, module = (*name.split(".", 2), "", "")[:3]
+        if top == "jssm" and folder in _GONE and module in ("", *_GONE[folder].split()):
+            return ModuleSpec(name, self, is_package=True)
+        return None
+
+    def exec_module(self, module: Any) -> None:
+        public = sys.modules["jssm.multiscale" if ".multiscale." in module.__name__ else "jssm"]
+
+        def look_up(name: str) -> Any:
+            if (tag := _RENAMED.get(name, name)) in _HOMES:
+                return _class(tag)
+            if name in public.__all__:
+                return getattr(public, name)
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+        module.__getattr__ = look_up

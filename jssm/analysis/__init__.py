@@ -1,1 +1,0 @@
-"""Forecasts, residuals and diagnostics of a system with known parameters."""

@@ -1,0 +1,193 @@
+"""One call that fits a batch: its arguments read and checked, its problems posed, its fits made."""
+
+import collections
+import functools
+import re
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.api.posing import model_parts, pose, with_notes
+from jssm.base.arguments import check_choice
+from jssm.base.sizes import check_size
+from jssm.base.status import FitStatus
+from jssm.data.series import Series, check_wanted, read_series
+from jssm.estimation.chunks import fit_each
+from jssm.estimation.optimiser import Optimiser, step_limit
+from jssm.estimation.problem import Estimate, Problem, Settings
+from jssm.estimation.shared import fit_together
+from jssm.estimation.workers import Workers
+from jssm.models.binding import read_for
+from jssm.models.builders import FunctionBuilder, as_pytree, as_vector
+from jssm.models.model import Model
+from jssm.models.parameters import ParameterSpace
+from jssm.results.fits import Batch, Fits
+from jssm.routes.choose import FIT_METHODS
+
+
+def _check_start(start: Any) -> None:
+    """Raise unless the start of a user's function is a pytree of finite numbers."""
+    if start is None:
+        raise TypeError("start is needed when model is a function: a pytree of starting values.")
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(start)]
+    if not sum(leaf.size for leaf in leaves) or any(
+        leaf.dtype.kind not in "iuf" for leaf in leaves
+    ):
+        raise TypeError(f"start must be a pytree of numbers; found {start!r}.")
+    if not np.isfinite(as_vector(start)).all():
+        raise ValueError(f"start must be finite; found {start!r}.")
+
+
+def _read_shared(model: Any, shared: Any, fixed: Collection[str]) -> tuple[str, ...]:
+    """The names of the shared parameters, checked."""
+    if shared is None:
+        return ()
+    if not isinstance(model, Model):
+        raise TypeError("shared is for components, whose parameters have names.")
+    names = (shared,) if isinstance(shared, str) else tuple(shared)
+    if unknown := [name for name in names if name not in model.param_names]:
+        raise ValueError(
+            f"Unknown parameters {unknown} in shared; this model has {list(model.param_names)}."
+        )
+    if both := [name for name in names if name in fixed]:
+        raise ValueError(f"{both} are both fixed and shared. Choose one.")
+    return tuple(name for name in model.param_names if name in names)
+
+
+class Call:
+    """The series of one call, each with the model as its columns have completed it.
+
+    A fault in the arguments raises. A fault in one series is that series' result, unless it is
+    `alone`.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        series: Sequence[Any],
+        exog: Sequence[Any],
+        times: Sequence[Any],
+        start: Any,
+        alone: bool = False,
+    ) -> None:
+        self._start, self._count = start, len(series)
+        self._read: dict[int, tuple[Any, Series]] = {}
+        self._errors: dict[int, Exception] = {}
+        given = [any(one is not None for one in each) for each in (exog, times)]
+        read = self._reader(model, *given) if series else self._reader(model)
+        for i, item in enumerate(zip(series, exog, times, strict=True)):
+            try:
+                self._read[i] = read(*item)
+            except (TypeError, ValueError) as error:
+                self._errors[i] = error
+        if isinstance(model, Model) and model._needs_columns:
+            alone |= not self._read  # Not even the names of the parameters are known.
+            self._refuse_odd_columns()
+        if alone and self._errors:
+            raise self._errors[0]
+        self._model = next(iter(self._read.values()))[0] if self._read else model
+
+    def _reader(self, model: Any, *given: bool) -> Callable[[Any, Any, Any], tuple[Any, Series]]:
+        """The function that reads y, exog and times. `given` says if there are exog and times."""
+        if isinstance(model, Model):
+            if not model._needs_columns:
+                check_size(model._state_count)
+            if given:
+                check_wanted(*given, clock=model._clock, regressors=model._regressors)
+            return functools.partial(read_for, model)
+        if not callable(model) or isinstance(model, type):
+            raise TypeError(
+                "model must be a sum of components, such as jssm.Level() + jssm.Irregular(), or a "
+                f"function from parameters to a jssm.StateSpace; found {model!r}."
+            )
+        _check_start(self._start)
+        if any(given):
+            raise TypeError("exog and times are for components. Let the function hold its own.")
+        self._function = FunctionBuilder(model, self._start)
+        clock = "steps" if self._function.can_pad else "rows"
+        return lambda y, *_: (model, read_series(y, clock=clock))
+
+    def _refuse_odd_columns(self) -> None:
+        """Columns can name parameters, and the fits must fill one table."""
+        names = {i: frozenset(model.param_names) for i, (model, _) in self._read.items()}
+        for usual, _ in collections.Counter(names.values()).most_common(1):
+            for i in [i for i in names if names[i] != usual]:
+                del self._read[i]
+                self._errors[i] = ValueError(
+                    f"Its columns give this series the parameters {sorted(names[i])}, but the "
+                    f"others have {sorted(usual)}. Give all the same columns."
+                )
+
+    def settle(self, fixed: Any, shared: Any, optimizer: Any, max_steps: Any, method: Any) -> None:
+        """Check the arguments that steer the search."""
+        model, start = self._model, {} if self._start is None else self._start
+        check_choice("method", method, FIT_METHODS)
+        if isinstance(model, Model):
+            model._check({} if fixed is None else fixed, "fixed")
+            model._check(start, "start")
+            if not (k := len(model.param_names)):
+                raise ValueError(f"{model!r} has no parameter to estimate. Add jssm.Irregular().")
+        elif fixed:
+            raise TypeError("fixed is for components. Let the function hold its own constants.")
+        else:
+            self._space = ParameterSpace.unconstrained(as_vector(start), known_units=False)
+            k, start = len(self._space.names), {}
+        optimiser, held = Optimiser(optimizer), {n: float(v) for n, v in (fixed or {}).items()}
+        limit = step_limit(max_steps, optimiser.default_limit(k))
+        self._settings, self._method = Settings(optimiser, limit, start, held), method
+        self._shared = _read_shared(model, shared, held)
+        if self._shared and any(own != model for own, _ in self._read.values()):
+            raise ValueError("With shared, every series needs the same columns in the same order.")
+
+    def add_to(self, digest: Any) -> None:
+        """Add everything that the estimates depend on to a digest."""
+        model, settings = self._model, self._settings
+        start = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self._start)
+        search = settings.fixed, settings.limit, self._method, settings.optimiser.fingerprint()
+        computes = None if isinstance(model, Model) else self._function.digest
+        call = model, computes, self._shared, start, search, list(self._read)
+        digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
+        for _, series in self._read.values():
+            for array in (series.y, series.exog, series.times):
+                digest.update(
+                    b"" if array is None else repr(array.shape).encode() + array.tobytes()
+                )
+
+    def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:
+        model, series = self._read[i]
+        if not isinstance(model, Model):
+            return pose(self._function, self._space, series, self._method)
+        return pose(*model_parts(model, tuple(self._settings.fixed), *held), series, self._method)
+
+    def run(self, workers: Workers, progress: bool | None = False) -> list[Estimate]:
+        """The estimate of every series."""
+        posed = ((i, self._pose(i)) for i in self._read)
+        found = fit_each(posed, len(self._read), self._settings, workers, progress)
+        self._pooled = [i for i in sorted(found) if self._shared and np.isfinite(found[i].loglik)]
+        if self._pooled:
+            problems = [self._joint_problem(i, found[i].method) for i in self._pooled]
+            together = fit_together(problems, self._shared, self._settings, workers)
+            found |= dict(zip(self._pooled, together, strict=True))
+        if isinstance(self._model, Model):
+            found = {i: with_notes(*self._read[i], estimate) for i, estimate in found.items()}
+        for i, error in self._errors.items():
+            found[i] = Estimate.refused(FitStatus.INVALID_DATA, error)
+        return [found[i] for i in range(self._count)]
+
+    def _joint_problem(self, i: int, method: str) -> Problem:
+        """A series' part in the panel, from the objective that served when it was fitted alone."""
+        problem: Any = self._pose(i, self._shared)
+        first = [objective.method for objective in problem.objectives].index(method)
+        return problem._replace(objectives=problem.objectives[first:])
+
+    def fits(self, estimates: list[Estimate], labels: list[Any] | None = None) -> Fits:
+        """The estimates, with the models and the series that they belong to."""
+        if isinstance(self._model, Model):
+            template = dict.fromkeys(self._model.param_names, np.nan)
+        else:
+            template = as_pytree(np.full(len(self._space.names), np.nan), self._start)
+        read: Any = [self._read.get(i, (self._model, None)) for i in range(self._count)]
+        held = tuple(self._settings.fixed), self._shared, self._pooled
+        return Fits._of(Batch.of(estimates, read, template, *held), template, labels)

@@ -1,0 +1,164 @@
+"""`jssm.fit_many`, and `jssm.fit`, which is a batch of one."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jssm.api.call import Call
+from jssm.base.runtime import library_settings
+from jssm.base.status import ConvergenceWarning, FitStatus
+from jssm.data.panels import members, one_each
+from jssm.estimation.problem import Estimate
+from jssm.estimation.processes import same_call_everywhere
+from jssm.estimation.workers import Workers
+from jssm.models.model import Model
+from jssm.results.fit import Fit
+from jssm.results.fits import Fits
+
+if TYPE_CHECKING:
+    import optax
+
+ModelLike = Model | Callable[[Any], Any]
+
+
+def fit(
+    model: ModelLike,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    start: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int | None = None,
+    method: str = "auto",
+) -> Fit:
+    """Maximise the exact diffuse likelihood. The work is in float64, whatever JAX's setting.
+
+    Args:
+        model: A sum of components, or a function from a pytree of unconstrained parameters to a
+            `StateSpace`.
+        y: Observations, (n,), or (n, p) for a model of several series. NaN is missing. Dates in a
+            pandas index are sorted, and those left out count as missing.
+        exog: The regressors of a `Regression`, (n, k). They are matched with y by label where both
+            have labels.
+        times: For a continuous-time model, numbers or dates, (n,). By default the index of y.
+        fixed: For components, the values of parameters that are not to be estimated, by name.
+        start: For components, optional starting values by name. For a function, the pytree to
+            start from.
+        optimizer: An optax optimizer. It minimises minus the log-likelihood per observation. The
+            default is a quasi-Newton method that needs no tuning.
+        max_steps: The most updates in one search.
+        method: The route; see `jssm.loglik`. For components "auto" tries the rank-one recursion
+            first, and "rank_one" takes that alone.
+
+    Raises:
+        ValueError: If y holds an infinite value, or no more observations than diffuse states.
+
+    Warns:
+        ConvergenceWarning: If the fit did not converge. Its `status` says why.
+        UserWarning: If the data leave some states unidentified. Its `message` names them.
+
+    Example:
+        >>> nile = jssm.fit(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
+        >>> round(nile.loglik, 5), round(nile.params["level.var"])
+        (-633.46456, 1469)
+    """
+    with library_settings():
+        call = Call(model, [y], [exog], [times], start, alone=True)
+        call.settle(fixed, None, optimizer, max_steps, method)
+        (estimate,) = call.run(Workers.of())
+    if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
+        raise ValueError(estimate.message)
+    warn_of(estimate)
+    return call.fits([estimate])[0]
+
+
+def fit_many(
+    model: ModelLike,
+    series: Iterable[Any],
+    *,
+    exog: Any = None,
+    times: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    shared: Iterable[str] | None = None,
+    start: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int | None = None,
+    method: str = "auto",
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit one model to many series, each with its own parameters, on every core.
+
+    Unless parameters are shared, each series gets the result that `jssm.fit` would give it. One
+    that cannot be fitted gets a status that says why, and NaN for its results, and does not affect
+    the others.
+
+    Args:
+        model: As for `jssm.fit`.
+        series: A list or dict of series, whose lengths and gaps may differ; a DataFrame with one
+            in each column; or a (batch, n) array.
+        exog: One array or DataFrame for all series, or a list or dict with one for each.
+        times: Likewise.
+        fixed: As for `jssm.fit`, the same for every series.
+        shared: The names of parameters that have one value for the whole panel. The sum of the
+            log-likelihoods is then maximised, over the series that can be fitted alone.
+        start: As for `jssm.fit`, the same for every series.
+        optimizer: As for `jssm.fit`.
+        max_steps: As for `jssm.fit`.
+        method: As for `jssm.fit`.
+        mesh: Devices over which to spread the series. By default the default device takes all. If
+            they belong to several processes, each must make the same call with all the series,
+            and each gets all the fits.
+        progress: Whether to show a progress bar. By default it shows on a terminal.
+
+    Warns:
+        ConvergenceWarning: Once, if any fit did not converge.
+
+    Example:
+        >>> flow = jssm.datasets.nile().to_numpy()
+        >>> fits = jssm.fit_many(jssm.Level() + jssm.Irregular(), [flow, flow[:60]])
+        >>> fits.converged.tolist(), round(fits[0].loglik, 5)
+        ([True, True], -633.46456)
+    """
+    with library_settings():
+        workers = Workers.of(mesh)
+        with same_call_everywhere(workers.mesh) as digest:
+            labels, items = members(series)
+            exog = one_each(exog, "exog", labels, len(items))
+            times = one_each(times, "times", labels, len(items))
+            call = Call(model, items, exog, times, start)
+            call.settle(fixed, shared, optimizer, max_steps, method)
+            if digest is not None:
+                call.add_to(digest)
+        estimates = call.run(workers, progress)
+    _warn_of_batch(estimates, labels or range(len(items)))
+    return call.fits(estimates, labels)
+
+
+def warn_of(estimate: Estimate) -> None:
+    """Warn the caller's caller if a fit has not converged or has a note."""
+    if estimate.status != FitStatus.CONVERGED:
+        warnings.warn(estimate.message, ConvergenceWarning, stacklevel=3)
+    elif estimate.note:
+        warnings.warn(estimate.message, stacklevel=3)
+
+
+def _warn_of_batch(estimates: list[Estimate], labels: Sequence[Any]) -> None:
+    converged = [one.status == FitStatus.CONVERGED for one in estimates]
+    failed = [i for i, flag in enumerate(converged) if not flag]
+    noted = [i for i, flag in enumerate(converged) if flag and estimates[i].note]
+    for found, problem, category in (
+        (failed, "did not converge; see their status", ConvergenceWarning),
+        (noted, "are partly unidentified; see their message", UserWarning),
+    ):
+        if found:
+            warnings.warn(
+                f"{len(found)} of {len(estimates)} fits {problem}. "
+                f"Series {labels[found[0]]!r}: {estimates[found[0]].message}",
+                category,
+                stacklevel=3,
+            )

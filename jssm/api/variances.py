@@ -1,0 +1,223 @@
+"""`jssm.fit_variances`: EM for the variances of a sum of components.
+
+A variance s scales k independent shocks. EM replaces it by their mean smoothed second moment
+(Durbin and Koopman, section 7.3.4). The smoother's score is a sum over the same smoothed
+disturbances, `(that moment - s) k / (2 s^2)`, so the step is `s + 2 s^2 score / k`. In this form it
+also covers shocks that share a variance, irregular times and a stationary start. For a covariance
+matrix it is `S + 2 S score S / k`.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.api.fitting import warn_of
+from jssm.api.posing import case_of, with_notes
+from jssm.base.linalg import epsilon
+from jssm.base.runtime import library_settings
+from jssm.base.sizes import check_size
+from jssm.base.status import FitStatus
+from jssm.data.series import Series
+from jssm.estimation.em_steps import EM_STEPS, run_em
+from jssm.estimation.filter_objective import FilterObjective
+from jssm.estimation.optimiser import Optimiser, step_limit
+from jssm.estimation.problem import Estimate, Evaluation
+from jssm.estimation.program import Chunk, take
+from jssm.models.binding import read_for, state_space
+from jssm.models.builders import ModelBuilder
+from jssm.models.constraints import Variance
+from jssm.models.matrices import Covariance
+from jssm.models.model import Model
+from jssm.models.parameters import ParameterSpace
+from jssm.results.fit import Fit
+from jssm.routes.checked import Accuracy
+from jssm.routes.choose import on_its_route, routes_for
+from jssm.system.padding import over_time
+
+Group = Variance | Covariance
+Params = dict[str, float]
+
+_COVARIANCES = ("obs_cov", "state_cov", "initial_cov")
+
+
+def _rank(cov: np.ndarray) -> int:
+    """The sum of the ranks of a stack of covariances, whatever their units."""
+    sd = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1)))
+    sd = np.where(sd > 0, sd, 1)
+    values = np.linalg.eigvalsh(cov / sd[..., None] / sd[..., None, :])
+    return int(np.sum(values > epsilon(cov, 3 / 4)))
+
+
+def _shocks(model: Model, params: Params, groups: list[Group], inputs: Series) -> list[float]:
+    """How many independent shocks have each group's covariance. Raises if it does anything else."""
+
+    def system(factor: float, chosen: list[Group]) -> Any:
+        values = {n: factor * params[n] * (g in chosen) for g in groups for n in g.names}
+        return jax.device_get(state_space(model, params | values, inputs))
+
+    base, full, doubled = (system(factor, groups) for factor in (0, 1, 2))
+    alone, n = [system(1, [group]) for group in groups], len(inputs)
+    for field, value in vars(base).items():
+        change = sum(getattr(one, field) - value for one in alone) * (field in _COVARIANCES)
+        expected = [value + change, value + 2 * change]
+        found, size = [getattr(full, field), getattr(doubled, field)], np.abs(change).max(initial=0)
+        if not np.allclose(found, expected, rtol=1e-9, atol=1e-12 * size):
+            raise ValueError(
+                f"model's {field} does not depend on the variances as independent shocks would "
+                "make it, so EM has no closed form. Use jssm.fit."
+            )
+    counts = []
+    for group, one in zip(groups, alone, strict=True):
+        first, width = _rank(one.initial_cov - base.initial_cov), _width(group)
+        if first and width > 1:
+            raise ValueError(
+                f"The matrix with {group.names[0]} also sets a stationary start, so EM has no "
+                "closed form for it. Give its entries in fixed, or use jssm.fit."
+            )
+        observed = _rank(over_time(one, "obs_cov", n) - base.obs_cov)
+        moves = _rank((over_time(one, "state_cov", n) - base.state_cov)[:-1])
+        counts.append(max((first + observed + moves) / width, 1))
+    return counts
+
+
+def _width(group: Group) -> int:
+    return math.isqrt(2 * len(group.names))
+
+
+def _moved(group: Group, values: np.ndarray, score: np.ndarray, shocks: float) -> np.ndarray:
+    """The step for one covariance, which like its score is given by the lower triangle."""
+    lower = np.tril_indices(_width(group))
+    S, G = np.zeros((2, _width(group), _width(group)))
+    S[lower], S.T[lower], G[lower] = values, values, score
+    return (S + S @ (G + G.T) @ S / shocks)[lower]
+
+
+def _estimated(model: Model, fixed: Params, start: Params) -> list[Group]:
+    groups = [
+        group
+        for group in model._groups
+        if isinstance(group, Group) and not any(name in fixed for name in group.names)
+    ]
+    names = [name for group in groups for name in group.names]
+    if others := [name for name in model.param_names if name not in (*names, *fixed)]:
+        raise ValueError(
+            f"EM estimates variances and whole covariance matrices, and model also has {others}. "
+            "Give those values in fixed, or use jssm.fit."
+        )
+    if not groups:
+        raise ValueError("model has no variance that is not fixed, so there is none to estimate.")
+    for group in groups:
+        if given := [name for name in group.names if name in start]:
+            values = np.array([start.get(name, 0.0) for name in group.names])
+            diagonal = np.equal(*np.tril_indices(_width(group)))
+            if not (group.unconstrain(values, 1.0)[diagonal] > 0).all():
+                raise ValueError(
+                    f"start has {', '.join(given)} at zero or singular, which EM never leaves."
+                )
+    return groups
+
+
+def _guess(model: Model, groups: list[Group], inputs: Series) -> tuple[Params, float]:
+    """Variances on the scale of the data's range, and that range."""
+    series = np.atleast_2d(inputs.y.T)
+    ranges = np.array([np.ptp(y[~np.isnan(y)]) if np.isfinite(y).any() else 0 for y in series])
+    size = float(ranges.max() or 1)
+    units = model._gauge(model._known(inputs), np.where(ranges > 0, ranges / size, 1))
+    gauge = dict(zip(model.param_names, units, strict=True))
+    guess: Params = {}
+    for group in groups:
+        values = zip(group.names, group.constrain(group.candidates()[0], size), strict=True)
+        guess |= {name: float(gauge[name] * value) for name, value in values}
+    return guess, size
+
+
+def _estimate(model: Model, inputs: Series, fixed: Params, start: Params, limit: int) -> Estimate:
+    groups, names = _estimated(model, fixed, start), model.param_names
+    check_size(model._state_count, len(inputs))
+    guess, size = _guess(model, groups, inputs)
+    params = {name: float((guess | fixed)[name]) for name in names}
+    case = case_of(model, inputs)._replace(gauge=np.ones(len(names)))
+    if case.scalars <= case.diffuse:
+        raise ValueError(Estimate.too_short(case.scalars, case.diffuse).message)
+    values, counts = np.array(list(params.values())), _shocks(model, params, groups, inputs)
+    space, builder = ParameterSpace.unconstrained(values), ModelBuilder(model)
+    free = np.isin(names, list(guess))
+    objectives = [FilterObjective(builder, route) for route in routes_for("auto")]
+    chunks = [Chunk(space, objective, [case], Optimiser()) for objective in objectives]
+
+    def evaluate(point: np.ndarray) -> tuple[Evaluation, np.ndarray, str]:
+        """The evaluation, the gradient and the route's name."""
+
+        def on(chunk: Chunk) -> tuple[Any, Accuracy]:
+            end = take(chunk.evaluate(np.arange(1), point[None], 1.0, free), 0)
+            return (end.at, end.gradient, chunk.objective.method), end.at.accuracy
+
+        return on_its_route(chunks, on)
+
+    def step(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (at, gradient, _), moved = evaluate(point), point.copy()
+        for group, shocks in zip(groups, counts, strict=True):
+            own = np.isin(names, group.names)
+            moved[own] = _moved(group, point[own], gradient[own], shocks)
+        return float(at.loglik), moved
+
+    # A common factor brings the guess from the data's range to the size of their noise.
+    at = evaluate(values)[0]
+    factor = float(at.squares / at.spare)
+    if size * math.sqrt(factor) <= 16 * epsilon(inputs.y) * np.nanmax(np.abs(inputs.y)):
+        point, steps = np.where(free, 0, values), 0
+        held = [name for g in model._groups if isinstance(g, Group) for name in g.names]
+        noisy = any(fixed.get(name) for name in held)
+        loglik = float(evaluate(point)[0].loglik) if noisy else np.inf
+        status = FitStatus.CONVERGED if noisy else FitStatus.DEGENERATE
+    else:
+        first = [
+            start.get(name, factor * guess[name]) if name in guess else fixed[name]
+            for name in names
+        ]
+        point, logliks, status = run_em(step, np.array(first, float), limit)
+        loglik, steps = logliks[-1], len(logliks) - 1
+    method = evaluate(point if np.isfinite(loglik) else values)[2]
+    estimate = Estimate(point, loglik, status, steps, method, int(at.rank), at.rank == case.diffuse)
+    return with_notes(model, inputs, estimate)
+
+
+def fit_variances(
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    max_steps: int | None = None,
+) -> Fit:
+    """Estimate the variances of a sum of components by EM, from the smoothed disturbances.
+
+    No step lowers the likelihood, but steps are small near a variance of zero, where `jssm.fit` is
+    much faster. The arguments and the result are those of `jssm.fit`. Every parameter that is not a
+    variance or a covariance must be in `fixed`, and `max_steps` is 2,000 by default.
+
+    Warns:
+        ConvergenceWarning: If the fit did not converge. Its `status` says why.
+        UserWarning: If the data leave some states unidentified.
+
+    Example:
+        >>> nile = jssm.fit_variances(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
+        >>> round(nile.loglik, 4)
+        -633.4646
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a sum of components; found {model!r}.")
+    limit = step_limit(max_steps, EM_STEPS)
+    with library_settings():
+        model, inputs = read_for(model, y, exog, times)
+        model._check({} if fixed is None else fixed, "fixed")
+        model._check({} if start is None else start, "start")
+        estimate = _estimate(model, inputs, dict(fixed or {}), dict(start or {}), limit)
+    warn_of(estimate)
+    params = dict(zip(model.param_names, np.asarray(estimate.values).tolist(), strict=True))
+    return Fit._of(model, inputs, params, estimate, tuple(fixed or ()))

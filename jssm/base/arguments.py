@@ -1,0 +1,32 @@
+"""Checks of plain arguments, so that the same fault gets the same words everywhere."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+
+def check_choice(name: str, found: Any, choices: Collection[str]) -> None:
+    """Raise unless the argument is one of the named choices."""
+    if not isinstance(found, str) or found not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; found {found!r}.")
+
+
+def check_count(name: str, found: Any, least: int = 1) -> None:
+    """Raise unless the argument is a whole number from `least`."""
+    if isinstance(found, bool) or not isinstance(found, int | np.integer) or found < least:
+        raise ValueError(f"{name} must be a whole number from {least}; found {found!r}.")
+
+
+def check_real(array: Any, name: str) -> None:
+    """Raise unless an array's dtype is one of real numbers."""
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
+
+
+def read_names(estimate: Iterable[str] | str, allowed: tuple[str, ...]) -> tuple[str, ...]:
+    """Check the names of the fields to estimate."""
+    names = (estimate,) if isinstance(estimate, str) else tuple(estimate)
+    if unknown := [name for name in names if name not in allowed]:
+        raise ValueError(f"estimate may name {', '.join(allowed)} here; found {unknown[0]!r}.")
+    return tuple(name for name in allowed if name in names)

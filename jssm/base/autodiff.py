@@ -1,0 +1,75 @@
+"""Derivative rules: differentiating one function in the place of another that equals it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
+
+from jssm.base.backend import Tree
+
+
+def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` along the leaves that are perturbed, and no others."""
+    leaves, tree = jax.tree.flatten(primals)
+    moved = {
+        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
+    }
+
+    def of_moved(values: dict[int, Array]) -> Any:
+        return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))
+
+
+def _batch_first(array: Array) -> Array:
+    """The array unchanged, but under `vmap` with its batch axis first, as a reshape forces.
+
+    A function and its custom derivative must agree on that axis, and JAX does not align them.
+    """
+    return jnp.reshape(jnp.expand_dims(array, 0), jnp.shape(array))
+
+
+@jax.custom_jvp
+def with_derivative(value: Tree, stand_in: Tree) -> Tree:
+    """`value`, with the derivatives of `stand_in`, which equals it in exact arithmetic.
+
+    Square roots of singular covariances have no derivative. The square-root routes therefore take
+    their values from factors and their derivatives from the covariance form. Where no derivative
+    is taken, the compiler drops `stand_in`. Under `vmap` a value must be batched if that is.
+    """
+    return jax.tree.map(_batch_first, value)
+
+
+@with_derivative.defjvp
+def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    # Linearising a scan drops the custom rules inside it. So that a second derivative still finds
+    # the stand_in, tie the value to it by ordinary operations.
+    def tie(value: Array, stand_in: Array) -> Array:
+        zero = stand_in - lax.stop_gradient(stand_in)
+        return _batch_first(lax.stop_gradient(value) + jnp.where(jnp.isfinite(stand_in), zero, 0))
+
+    return jax.tree.map(tie, *primals), tangents[1]
+
+
+def with_derivatives_of(
+    general: Callable[..., Tree], fast: Callable[..., Tree]
+) -> Callable[..., Tree]:
+    """`fast`, except that whenever a derivative is taken `general` runs in its place."""
+    chosen = jax.custom_jvp(lambda *args: fast(*args))
+    chosen.defjvp(functools.partial(jvp_of_moved, general), symbolic_zeros=True)
+    return chosen
+
+
+def moved_fields(tangents: dict[str, Any]) -> dict[str, Array]:
+    """Within a derivative rule, the tangents that are not known to be zero."""
+    return {name: t for name, t in tangents.items() if not isinstance(t, SymbolicZero)}
+
+
+def spoil(usable: Bool[Array, ""], dtype: Any) -> Float[Array, ""]:
+    """A factor of one or NaN. Multiplying, unlike selecting, makes the derivatives NaN as well."""
+    return jnp.where(usable, 1, jnp.nan).astype(dtype)

@@ -1,0 +1,102 @@
+"""Going through a batch inside one traced program, and branching under `vmap`.
+
+A CPU is fastest with one series after another. An accelerator needs many side by side, in lanes.
+Each `OverChunk` is a function of `(count, rows, shared)`. The leaves of `rows` have a leading axis
+of a fixed size, and only their first `count` entries are worked on.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+from jssm.base import backend
+from jssm.base.backend import Tree
+from jssm.base.programs import traced_once
+from jssm.base.runtime import is_traced
+
+OverChunk = Callable[[Int[Array, ""], Any, Any], Any]
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_any_lane(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """x, and under `vmap` the largest in any lane, so that a loop or a branch stays unbatched."""
+    return x
+
+
+largest_in_any_lane.def_vmap(lambda _size, _batched, x: (largest_in_any_lane(x.max(0)), False))
+
+
+def branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """Python's `if` for a concrete flag. Under `vmap`, all lanes take `if_true` if one does."""
+    if not is_traced(flag):
+        return if_true() if flag else if_false()
+    return backend.cond(largest_in_any_lane(flag), if_true, if_false)
+
+
+def _capacity(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def one_by_one(one: Callable[[Any, Any], Any]) -> OverChunk:
+    """`one(row, shared)` for each row in turn."""
+    one = traced_once(one)
+
+    def each(count: Array, rows: Any, shared: Any) -> Any:
+        def row(i: Any) -> Any:
+            return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
+
+        def fill(i: Array, out: Any) -> Any:
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+            return jax.tree.map(put, out, one(row(i), shared))
+
+        shapes = jax.eval_shape(one, row(0), shared)
+        empty = jax.tree.map(lambda x: jnp.zeros((_capacity(rows), *x.shape), x.dtype), shapes)
+        return lax.fori_loop(0, count, fill, empty)
+
+    return each
+
+
+def in_tiles(one: Callable[[Any, Any], Any], lanes: int) -> OverChunk:
+    """`one(row, shared)` for so many rows at a time. It suits work of a fixed length."""
+    each_tile = one_by_one(jax.vmap(one, (0, None)))
+
+    def each(count: Array, rows: Any, shared: Any) -> Any:
+        tiles = jax.tree.map(lambda x: x.reshape(len(x) // lanes, lanes, *x.shape[1:]), rows)
+        out = each_tile(-(-count // lanes), tiles, shared)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), out)
+
+    return each
+
+
+def refilled(
+    begin: Callable[[Any], Any],
+    advance: Callable[[Any, Any, Any], Any],
+    running: Callable[[Any, Any], Bool[Array, ""]],
+    lanes: int,
+) -> OverChunk:
+    """The last state of a loop for each row: from `begin(row)`, `advance(row, state, shared)`.
+
+    All lanes advance once in a step. One that is no longer `running(state, shared)` then takes the
+    next row in line, so no series waits for a slower one until the line is empty.
+    """
+
+    def each(count: Array, rows: Any, shared: Any) -> Any:
+        def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            states, held, following = carry
+            row, state = jax.tree.map(lambda x: x[jnp.minimum(held, count - 1)], (rows, states))
+            state = jax.vmap(advance, (0, 0, None))(row, state, shared)
+            place = jnp.where(held < count, held, _capacity(rows))  # An idle lane writes nothing.
+            states = jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), states, state)
+            free = ~jax.vmap(running, (0, None))(state, shared)
+            held = jnp.where(free & (held < count), following + jnp.cumsum(free) - 1, held)
+            return states, held, following + free.sum()
+
+        start = jax.vmap(begin)(rows), jnp.arange(lanes), jnp.asarray(lanes)
+        return lax.while_loop(lambda carry: jnp.any(carry[1] < count), step, start)[0]
+
+    return each

@@ -1,1 +1,0 @@
-"""Systems whose observation noise is a vector autoregression."""

@@ -1,0 +1,1 @@
+"""The terms of which a model is the sum."""

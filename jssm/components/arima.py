@@ -1,0 +1,138 @@
+"""Seasonal ARIMA models."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jssm.base.arrays import array_module, block_diagonal, multiply, vector
+from jssm.models.blocks import Block, stationary_block
+from jssm.models.constraints import Constraint, Invertible, Stationary, Variance
+from jssm.models.model import Component, check_flags, numbered
+from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
+
+
+def _lag_polynomial(coefficients: list[Any], step: int) -> Any:
+    """`1 + c[0] L^step + c[1] L^(2 step) + ...`."""
+    if not coefficients:
+        return ONE
+    xp = array_module(coefficients)
+    spread = xp.pad(vector(coefficients)[:, None], ((0, 0), (step - 1, 0)))
+    return xp.pad(spread.ravel(), (1, 0), constant_values=1)
+
+
+def read_orders(name: str, found: Any, layout: str) -> tuple[int, ...]:
+    """The orders as a tuple, checked against a layout such as "(p, q)"."""
+    count = layout.count(",") + 1
+    valid = isinstance(found, tuple | list | np.ndarray) and len(found) == count
+    if not valid or not all(isinstance(k, int | np.integer) and k >= 0 for k in found):
+        raise ValueError(f"{name} must be {layout}, whole numbers from 0; found {found!r}.")
+    return tuple(int(k) for k in found)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ARIMA(Component):
+    """`phi(L) Phi(L^s) (1 - L)^d (1 - L^s)^D y = theta(L) Theta(L^s) e`, with a constant if asked.
+
+    The signs are those of R and statsmodels: `phi = 1 - ar1 L - ...` and `theta = 1 + ma1 L + ...`.
+    The parameters are `arima.ar1`, `arima.ma1`, `arima.seasonal_ar1`, `arima.seasonal_ma1` and so
+    on, then `arima.var`. A fit keeps the autoregressions stationary and puts no root of a moving
+    average inside the unit circle.
+
+    The first `d + s D` states are the previous values, latest first, and are diffuse. So is the
+    constant, which comes next. The ARMA states follow and start stationary.
+
+    Args:
+        order: (p, d, q).
+        seasonal: (P, D, Q, s).
+        constant: Whether the differenced series has a mean of its own. That is the mean of y with
+            no differences, and its drift with one.
+        name: The prefix of the parameters' names.
+    """
+
+    order: tuple[int, int, int]
+    seasonal: tuple[int, int, int, int] = (0, 0, 0, 0)
+    constant: bool = dataclasses.field(default=False, kw_only=True)
+    name: str = dataclasses.field(default="arima", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(self, "constant")
+        object.__setattr__(self, "order", read_orders("order", self.order, "(p, d, q)"))
+        object.__setattr__(self, "seasonal", read_orders("seasonal", self.seasonal, "(P, D, Q, s)"))
+        if any(self.seasonal[:3]) and self.seasonal[3] < 2:
+            raise ValueError(f"seasonal must end in a period from 2; found {self.seasonal}.")
+
+    def _lags(self) -> dict[str, tuple[str, ...]]:
+        (p, _, q), (P, _, Q, _) = self.order, self.seasonal
+        counts = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
+        return {kind: tuple(f"{kind}{i + 1}" for i in range(k)) for kind, k in counts.items()}
+
+    @property
+    def _searches(self) -> int:
+        # Roots of the two sides that nearly cancel give the likelihood several peaks.
+        (p, _, q), (P, _, Q, _) = self.order, self.seasonal
+        return 1 + 3 * (min(p, q) + min(P, Q))
+
+    def _constraints(self) -> tuple[Constraint, ...]:
+        groups = [
+            Stationary(names) if kind.endswith("ar") else Invertible(names)
+            for kind, names in self._lags().items()
+            if names
+        ]
+        return *groups, Variance(("var",), (1.0,))
+
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of previous values and of ARMA states."""
+        (p, d, q), (P, D, Q, s) = self.order, self.seasonal
+        return d + s * D, max(p + s * P, q + s * Q + 1)
+
+    def _size(self) -> int:
+        return sum(self._sizes()) + self.constant
+
+    def _states(self) -> tuple[str, ...]:
+        lags, arma = self._sizes()
+        constant = ["drift" if lags else "mean"] * self.constant
+        return *numbered("lag", lags), *constant, *numbered("arma", arma)
+
+    def _coefficients(self) -> tuple[int, ...]:
+        return (self._sizes()[0],) * self.constant
+
+    def _has_level(self, known: Any) -> bool:
+        return self.constant or self._sizes()[0] > 0
+
+    def _form(self, params: Mapping[str, Any]) -> ReducedForm:
+        differences, ar, ma = self._polynomials(params)
+        if self.constant:  # One more difference removes it.
+            differences, ma = np.convolve(differences, DIFFERENCE), multiply(ma, DIFFERENCE)
+        return ReducedForm(differences, ar, [(params["var"], spectrum(ma))])
+
+    def _polynomials(self, params: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        """The differences, the autoregression and the moving average."""
+        lags, (_, D, _, s) = self._lags(), self.seasonal
+
+        def product(kind: str, sign: int) -> Any:
+            steps = {kind: 1, "seasonal_" + kind: s}
+            return multiply(
+                *(
+                    _lag_polynomial([sign * params[n] for n in lags[k]], step)
+                    for k, step in steps.items()
+                )
+            )
+
+        steps = [1] * self.order[1] + [s] * D
+        differences: Any = multiply(*(_lag_polynomial([-1.0], step) for step in steps))
+        return differences, product("ar", -1), product("ma", 1)
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        differences, ar, ma = self._polynomials(params)
+        lags, k = self._sizes()
+        q = lags + self.constant
+        design = np.concatenate([-differences[1:], np.ones(q - lags), np.eye(k)[0]])[None]
+        transition: Any = block_diagonal([np.eye(lags, k=-1), np.eye(q - lags), np.eye(k, k=1)])
+        transition[: min(lags, 1)] = design
+        phi = -array_module(ar).pad(ar[1:], (q, k + 1 - len(ar)))
+        transition = transition + phi[:, None] * np.eye(1, q + k, q)
+        selection = array_module(ma).pad(ma, (q, k - len(ma)))[:, None]
+        return stationary_block(design, transition, selection, vector([params["var"]])[None], q)

@@ -1,0 +1,117 @@
+"""A component that the user writes as a function."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.models.blocks import Block
+from jssm.models.constraints import Between, Constraint, Variance
+from jssm.models.model import Component, numbered
+from jssm.system.observations import concrete_float64, is_time_invariant
+from jssm.system.statespace import StateSpace
+
+
+def _constraint(name: Any, kind: Any) -> Constraint:
+    if isinstance(name, str) and isinstance(kind, str) and kind in ("variance", "real"):
+        return Variance((name,)) if kind == "variance" else Between((name,))
+    pair = np.shape(kind) == (2,) and all(isinstance(end, numbers.Real) for end in kind)
+    if not (isinstance(name, str) and pair and kind[0] < kind[1]):
+        raise ValueError(
+            'params must map each name to "variance", "real" or an interval (low, high); found '
+            f"{name!r}: {kind!r}."
+        )
+    return Between((name,), float(kind[0]), float(kind[1]))
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False)
+class Custom(Component):
+    """Your own component, which adds to the others and is fitted like them.
+
+    Args:
+        function: From a dict of parameters to a time-invariant `StateSpace` with no
+            `obs_intercept`. It must be pure, and use `jax.numpy` on the parameters.
+        params: For each parameter's name, "variance", "real", or an open interval (low, high),
+            either end of which may be infinite. A variance is in the squared units of y.
+        states: The names of the states.
+        name: The prefix of the parameters' names.
+
+    Example:
+        >>> def decay(p):
+        ...     ssm = jssm.StateSpace(
+        ...         design=[[1]], obs_cov=[[0]], transition=[[p["rate"]]], state_cov=[[p["var"]]]
+        ...     )
+        ...     return jssm.stationary_start(ssm)
+        >>> model = jssm.Level() + jssm.Custom(decay, {"rate": (0, 1), "var": "variance"})
+        >>> model.param_names
+        ('level.var', 'custom.rate', 'custom.var')
+    """
+
+    function: Callable[[dict[str, Any]], StateSpace]
+    _parameters: tuple[Constraint, ...]
+    _labels: tuple[str, ...]
+
+    _searches = 3
+    _homogeneous = False
+
+    def __init__(
+        self,
+        function: Callable[[dict[str, Any]], StateSpace],
+        params: Mapping[str, Any],
+        *,
+        states: Sequence[str] | None = None,
+        name: str = "custom",
+    ) -> None:
+        if not callable(function) or not isinstance(params, Mapping):
+            raise TypeError(f"Custom needs a function and a dict; found {function!r}, {params!r}.")
+        groups = tuple(_constraint(*item) for item in params.items())
+        vars(self).update(name=name, function=function, _parameters=groups)
+        self.__post_init__()
+        m = len(self._example.transition)
+        labels = numbered("state", m) if states is None else tuple(map(str, states))
+        if isinstance(states, str) or not len(set(labels)) == len(labels) == m:
+            raise ValueError(f"states must list {m} distinct names; found {states!r}.")
+        vars(self).update(_labels=labels)
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.function, '__name__', self.function)}, name={self.name!r})"
+
+    @functools.cached_property
+    def _example(self) -> StateSpace:
+        """The system at some valid parameters, which shows its sizes and its empty fields."""
+        with concrete_float64():
+            values = {g.names[0]: g.constrain(g.candidates()[0], 1.0)[0] for g in self._parameters}
+            ssm = self.function(jax.tree.map(jax.numpy.asarray, values))
+        if not isinstance(ssm, StateSpace):
+            raise TypeError(f"function must return a jssm.StateSpace; found {type(ssm).__name__}.")
+        ssm = jax.device_get(ssm)
+        if ssm.obs_intercept.any() or not is_time_invariant(ssm):
+            raise ValueError(
+                "function must return a time-invariant system with no obs_intercept. Add "
+                "jssm.Level(fixed=True) or a Regression, or pass a function to jssm.fit itself."
+            )
+        return ssm
+
+    @property
+    def _several(self) -> bool:
+        return len(self._example.design) > 1
+
+    def _with_columns(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> Component:
+        if self._several and len(series) != (p := len(self._example.design)):
+            raise ValueError(f"y has {len(series)} columns, but {self!r} describes {p} series.")
+        return self
+
+    def _constraints(self) -> tuple[Constraint, ...]:
+        return self._parameters
+
+    def _states(self) -> tuple[str, ...]:
+        return self._labels
+
+    def _block(self, params: Mapping[str, Any], known: Any) -> Block:
+        ssm = self.function(dict(params))
+        block = Block(**{name: getattr(ssm, name) for name in Block._fields})
+        return block if self._example.obs_cov.any() else block._replace(obs_cov=None)

@@ -1,0 +1,67 @@
+"""Matching the rows and columns of one table with those of another, by label."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.data.reading import Table, spread
+
+
+def by_column(table: Table, wanted: tuple[Any, ...], name: str) -> Float[np.ndarray, "n k"]:
+    """The wanted columns: by label, or in order where the table has no labels."""
+    values = table.values[:, None] if table.values.ndim == 1 else table.values
+    if table.columns is None:
+        if values.ndim != 2 or values.shape[1] != len(wanted):
+            raise ValueError(
+                f"{name} has shape {table.values.shape}; it needs a row for each step and the "
+                f"{len(wanted)} columns {list(wanted)}."
+            )
+        return values
+    found = [str(label) for label in table.columns]
+    if missing := [label for label in wanted if str(label) not in found]:
+        raise ValueError(f"{name} lacks the columns {missing}; it needs {list(wanted)}.")
+    return values[:, [found.index(str(label)) for label in wanted]]
+
+
+def align_regressors(
+    table: Table, names: tuple[str, ...], given: Any, index: Any, rows: np.ndarray, n: int
+) -> Float[np.ndarray, "n k"]:
+    """The regressors at each of n steps, NaN where there are none.
+
+    The rows of y came with the labels `given`, and are now at `rows` among the labels `index`.
+    """
+    values = by_column(table, names, "exog")
+    if index is None or table.index is None or (given is not None and table.index.equals(given)):
+        if len(values) != len(rows):
+            raise ValueError(
+                f"exog has {len(values)} rows; it needs {len(rows)}, one for each step."
+            )
+        return spread(values, rows, n)
+    if not table.index.is_unique:
+        raise ValueError(
+            f"exog has the label {table.index[table.index.duplicated()][0]} more than once, so it "
+            "cannot be aligned. Give it the same index as y."
+        )
+    found = table.index.get_indexer(index)
+    if len(index) and len(values) and (found < 0).all():
+        raise ValueError(
+            f"exog has no label in common with the steps that it is needed for. Those run from "
+            f"{index[0]} to {index[-1]} ({index.dtype}), and its own from {table.index[0]} to "
+            f"{table.index[-1]} ({table.index.dtype}). Give it their labels, or pass "
+            "exog.to_numpy() to match the rows in order."
+        )
+    return spread(values[found[found >= 0]], np.flatnonzero(found >= 0), n)
+
+
+def check_known(exog: np.ndarray, names: tuple[str, ...], needed: np.ndarray, index: Any) -> None:
+    """Raise if a regressor is missing in a row where it is needed."""
+    lacking = np.argwhere(np.isnan(exog) & needed[:, None])
+    if len(lacking):
+        row, column = lacking[0]
+        where = f"row {row}" if index is None else f"row {row} ({index[row]})"
+        raise ValueError(
+            f"exog has no value of {names[column]!r} for {where} of the {len(exog)} steps. Rows "
+            "are matched by label where there are labels, and a regressor may be NaN or left out "
+            "only where y is missing from the data."
+        )

@@ -1,0 +1,324 @@
+"""The one place where a series, its labels, its regressors and its times come into a fit."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.data.alignment import align_regressors, by_column, check_known
+from jssm.data.calendar import (
+    Calendar,
+    as_index,
+    check_forward,
+    date_span,
+    is_dated,
+    pandas,
+    with_step,
+)
+from jssm.data.reading import Table, as_labels, column_names, read_table, spread
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Series:
+    """A stretch of a series, in order of time and with a row for every step.
+
+    Attributes:
+        y: The observations. NaN is missing.
+        index: Their pandas labels, or None for an array.
+        columns: The labels of y's columns, or the name of a Series, or None.
+        exog: The regressors. They are NaN only where y is missing.
+        exog_columns: Their names.
+        times: For a continuous-time model. Dates count in days from `origin`.
+        offset: The number of steps before this stretch.
+        previous_time: The time of the step before this stretch.
+        calendar: What continues the index in discrete time.
+        origin: An index that holds the first date, where times are dates.
+        timed_by_index: Whether the times are the labels.
+    """
+
+    y: Float[np.ndarray, "n *p"]
+    index: Any = None
+    columns: tuple[Any, ...] | None = None
+    exog: Float[np.ndarray, "n k"] | None = None
+    exog_columns: tuple[str, ...] = ()
+    times: Float[np.ndarray, " n"] | None = None
+    offset: int = 0
+    previous_time: float | None = None
+    calendar: Calendar | None = None
+    origin: Any = None
+    timed_by_index: bool = False
+
+    def __post_init__(self) -> None:
+        for array in (self.y, self.exog, self.times):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def regressors(self, names: tuple[str, ...]) -> Float[np.ndarray, "n k"]:
+        """The named regressors."""
+        assert self.exog is not None
+        return self.exog[:, [self.exog_columns.index(name) for name in names]]
+
+    def since(self, label: Any) -> Float[np.ndarray, " n"]:
+        """The steps, or in continuous time the time, from a label to each row."""
+        if self.origin is not None:
+            start = pandas().Index([date_span(label, self.origin)[0]])
+            return self.times - _days(start, self.origin)[0]
+        if self.calendar is not None:
+            label = self.calendar.position(label)
+        elif not isinstance(label, numbers.Integral if self.times is None else numbers.Real):
+            wanted = "a position from 0" if self.times is None else "a time"
+            raise ValueError(f"at is {label!r}, but y has no dates. Give {wanted}.")
+        steps = self.offset + np.arange(len(self), dtype=float)
+        return (steps if self.times is None else self.times) - label
+
+    def following(self, y: Any, exog: Any = None, times: Any = None) -> "Series":
+        """New observations alone, checked to come after these. Steps left out become gaps."""
+        table = self._like_y(read_table(y, "y"))
+        if not len(table.values):
+            raise ValueError("The new y is empty; it needs at least one step.")
+        return self._next(table, exog, times, future=False)
+
+    def ahead(self, steps: int, exog: Any = None, times: Any = None) -> "Series":
+        """The coming steps alone, with y missing. Every regressor must be known."""
+        y: Any = np.full((steps, *self.y.shape[1:]), np.nan)
+        return self._next(Table(y, None, None), exog, times, future=True)
+
+    def joined(self, *later: "Series") -> "Series":
+        """This stretch and those that follow it in turn, as one."""
+        parts = self, *later
+        ends = self.offset + np.cumsum([len(part) for part in parts])
+        if [part.offset for part in later] != ends[:-1].tolist():
+            raise ValueError("Each stretch must begin where the one before it ends.")
+        changes: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("y", "exog", "times")
+            if getattr(self, name) is not None
+        }
+        if self.index is not None:
+            index = self.index.append([part.index for part in later])
+            if self.calendar and self.calendar.step is not None and hasattr(index, "unit"):
+                index = with_step(index, self.calendar.step)
+            changes["index"] = index
+        return dataclasses.replace(self, **changes)
+
+    def _like_y(self, table: Table) -> Table:
+        """New observations in the shape of y. A scalar or one row is one step."""
+        values, shape = table.values, self.y.shape[1:]
+        if shape and shape != (1,) and values.ndim == 1:
+            labels = None if table.index is None else tuple(table.index)
+            when = None if table.columns is None else as_index(list(table.columns), "y")
+            table = Table(values[None], when, labels)
+        elif values.ndim == 0:
+            table = table._replace(values=values[None])
+        width = shape[0] if shape else 1
+        if width == 1 and table.values.shape[1:] in ((), (1,)):
+            return table._replace(values=table.values.reshape(-1, *shape))
+        if self.columns is None:
+            table = table._replace(columns=None)
+        return table._replace(values=by_column(table, self.columns or tuple(range(width)), "y"))
+
+    def _placed_in_time(self, table: Table, times: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The sorted labels of new rows in continuous time, each row's place, and the times."""
+        assert self.times is not None
+        stamps = _stamps(table, times, self.timed_by_index)
+        ordered, rows = _in_order(stamps, self.origin, table.index is not None)
+        if ordered[0] < self.times[-1]:
+            raise ValueError(
+                f"times has {stamps.min()}, which is before the end of the data. New times must "
+                "not come before the last one."
+            )
+        index = stamps if self.timed_by_index else table.index
+        if self.index is not None:
+            done = self.offset + len(self)
+            index = pandas().RangeIndex(done, done + len(rows)) if index is None else index
+            if getattr(index, "tz", None) and getattr(self.index, "tz", None):
+                index = index.tz_convert(self.index.tz)
+            index = index.rename(self.index.name) if index.nlevels == 1 else index
+        return None if index is None else index[np.argsort(rows)], rows, ordered
+
+    def _placed_in_steps(self, table: Table) -> tuple[Any, np.ndarray]:
+        """The labels of the steps that new rows reach, and each row's place among them."""
+        given, count, done = table.index, len(table.values), self.offset + len(self)
+        if self.calendar is not None and given is not None:
+            return self.calendar.continued(self.index[-1], done, given)
+        if self.calendar is not None:
+            return self.calendar.after(self.index[-1], done, count), np.arange(count)
+        if given is not None and is_dated(given):
+            grid = Calendar.of(given).index
+            return grid, grid.get_indexer(given)
+        return given, np.arange(count)
+
+    def _next(self, table: Table, exog: Any, times: Any, future: bool) -> "Series":
+        count = len(table.values)
+        if self.times is not None:
+            index, rows, times = self._placed_in_time(table, times)
+        elif times is not None:
+            raise ValueError(_NO_TIMES)
+        else:
+            index, rows = self._placed_in_steps(table)
+        y = spread(table.values, rows, count if index is None else len(index))
+
+        regressors = None
+        if self.exog is not None:
+            if exog is None:
+                raise ValueError(
+                    f"exog is needed: {count} rows with the columns {list(self.exog_columns)}."
+                )
+            names = self.exog_columns
+            given = read_table(exog, "exog", names)
+            regressors = align_regressors(given, names, table.index, index, rows, len(y))
+            check_known(regressors, names, _observed(y) | future, index)
+        elif exog is not None:
+            raise ValueError(_NO_REGRESSION)
+        return dataclasses.replace(
+            self,
+            y=y,
+            index=None if self.index is None else index,
+            exog=regressors,
+            times=times,
+            offset=self.offset + len(self),
+            previous_time=None if self.times is None else float(self.times[-1]),
+        )
+
+
+_NO_TIMES = (
+    "times is given, but the model is in discrete time. Use a continuous-time component, such as "
+    "jssm.Level(continuous=True), or give y a date index."
+)
+_NO_REGRESSION = "exog is given, but the model has no use for it. Add jssm.Regression()."
+
+
+def _observed(y: np.ndarray) -> np.ndarray:
+    return ~np.isnan(y).all(axis=tuple(range(1, y.ndim)))
+
+
+def _stamps(table: Table, times: Any, from_index: bool) -> Any:
+    """The time of each row as it was given, as a pandas index."""
+    pd, n = pandas(), len(table.values)
+    if times is None:
+        if table.index is None or not from_index:
+            raise ValueError(
+                f"times is needed: a continuous-time model wants {n}, one for each step."
+            )
+        times = table.index
+    elif isinstance(times, pd.Series) and table.index is not None:
+        if not times.index.equals(table.index):
+            raise ValueError("times and y have different indexes. Give them the same one.")
+    elif np.ndim(times) == 0:
+        times = [times]
+    if np.shape(times) != (n,):
+        raise ValueError(
+            f"times has shape {np.shape(times)}; it must be ({n},), one for each step."
+        )
+    return as_labels(times, "times")
+
+
+def _days(stamps: Any, origin: Any) -> np.ndarray:
+    pd = pandas()
+    first, stamps = (
+        each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each
+        for each in (origin, stamps)
+    )
+    try:
+        return np.asarray((stamps - first[0]) / pd.Timedelta(days=1), float)
+    except TypeError as error:
+        raise ValueError(f"times must be dates like {origin[0]}; found {stamps[0]!r}.") from error
+
+
+def _in_order(stamps: Any, origin: Any, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The times as sorted numbers, and the place of each row among them."""
+    if origin is not None:
+        times = _days(stamps, origin)
+    elif len(stamps) and (stamps.dtype.kind not in "iuf" or not np.isfinite(stamps).all()):
+        raise ValueError(f"times must be finite numbers or dates throughout; found {stamps}.")
+    else:
+        times = np.array(stamps, float)
+    if not labelled and (back := np.diff(times) < 0).any():
+        row = int(np.argmax(back)) + 1
+        raise ValueError(
+            f"times[{row}] is {stamps[row]}, before {stamps[row - 1]}. Sort y and times, or pass "
+            "y as a pandas Series, whose labels follow the rows when they are sorted."
+        )
+    order = np.argsort(times, kind="stable")
+    return times[order], np.argsort(order)
+
+
+def check_wanted(
+    exog: bool, times: bool, *, clock: str, regressors: tuple[str, ...] | None
+) -> None:
+    """Raise if regressors or times are given to a model with no use for them, or are lacking."""
+    if times and clock != "continuous":
+        raise ValueError(_NO_TIMES)
+    if exog and regressors == ():
+        raise ValueError(_NO_REGRESSION)
+    if not exog and regressors != ():
+        raise ValueError("exog is needed: the model has a Regression. Pass its regressors.")
+
+
+def read_series(
+    y: Any,
+    exog: Any = None,
+    times: Any = None,
+    *,
+    clock: str = "steps",
+    regressors: tuple[str, ...] | None = (),
+) -> Series:
+    """Check and arrange what a user gave.
+
+    Args:
+        y: The observations.
+        exog: The regressors.
+        times: The times.
+        clock: "steps" puts dates on their regular grid, "continuous" sorts by time, and "rows"
+            leaves the rows as they are.
+        regressors: The columns of exog that the model uses. None is all of them.
+    """
+    table = read_table(y, "y")
+    check_wanted(exog is not None, times is not None, clock=clock, regressors=regressors)
+    if table.values.ndim not in (1, 2):
+        raise ValueError(
+            f"y has shape {table.values.shape}; it must be (n,) or (n, p). For a batch use "
+            "jssm.fit_many."
+        )
+    index, rows = table.index, np.arange(len(table.values))
+    fields: dict[str, Any] = {}
+    if clock == "continuous":
+        stamps = _stamps(table, times, from_index=True)
+        origin = stamps.sort_values()[:1] if is_dated(stamps) and len(stamps) else None
+        ordered, rows = _in_order(stamps, origin, index is not None)
+        by_index = index is not None and stamps.equals(index)
+        fields = {"times": ordered, "origin": origin, "timed_by_index": by_index}
+        index = None if index is None else index[np.argsort(rows)]
+    elif index is not None:
+        if clock == "rows":
+            check_forward(index, "y")
+        calendar = Calendar.of(index) if clock == "steps" else Calendar(index, None)
+        if calendar.index is not index:
+            index, rows = calendar.index, calendar.index.get_indexer(index)
+        fields = {"calendar": calendar}
+    values = table.values if index is None else spread(table.values, rows, len(index))
+
+    if regressors != ():
+        given = read_table(exog, "exog", regressors)
+        names = _regressor_names(given)
+        if missing := [name for name in regressors or () if name not in names]:
+            found = list(column_names(exog) or names)
+            raise ValueError(f"exog lacks the columns {missing}; it has {found}.")
+        if not names:
+            raise ValueError("exog has no columns; a Regression needs at least one.")
+        known = align_regressors(given, names, table.index, index, rows, len(values))
+        check_known(known, names, _observed(values), index)
+        fields |= {"exog": known, "exog_columns": names}
+    return Series(y=values, index=index, columns=table.columns, **fields)
+
+
+def _regressor_names(table: Table) -> tuple[str, ...]:
+    if table.columns is not None:
+        return tuple(map(str, table.columns))
+    width = table.values.shape[1] if table.values.ndim > 1 else 1
+    return tuple(f"x{i + 1}" for i in range(width))

@@ -1,0 +1,90 @@
+"""Fitting a batch of problems: which share a chunk, and what follows an inaccurate objective."""
+
+import collections
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jssm.base.status import FitStatus
+from jssm.estimation.problem import Estimate, Objective, Problem, Settings
+from jssm.estimation.program import Chunk, chunk_size
+from jssm.estimation.search import search
+from jssm.estimation.workers import Job, Workers
+from jssm.routes.checked import Accuracy
+from jssm.routes.choose import SHORTCUTS, each_on_its_route
+
+Member = TypeVar("Member")
+_UNRELIABLE = (
+    "Rounding would spoil the rank-one recursion for this series, or its regressors are nearly "
+    "collinear. Use method='auto'."
+)
+
+
+def in_chunks(
+    problems: Iterable[tuple[Member, Problem]], count: int, workers: Workers
+) -> Iterator[list[tuple[Member, Problem]]]:
+    """Group `count` labelled problems by program, and yield each chunk as soon as it is full."""
+    groups: dict[Any, list[tuple[Member, Problem]]] = collections.defaultdict(list)
+    wide, share = workers.wide, workers.share(count)
+    for member, problem in problems:
+        group = groups[key := (problem.space, problem.objectives)]
+        group.append((member, problem))
+        if len(group) == min(chunk_size(problem.objectives[0], wide), share):
+            yield groups.pop(key)
+    yield from groups.values()
+
+
+def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> list[Estimate]:
+    space, objectives, _ = problems[0]
+
+    def run(objective: Objective, which: list[int]) -> Iterator[tuple[Estimate, Accuracy]]:
+        size, last = chunk_size(objective, wide), objective is objectives[-1]
+        for first in range(0, len(which), size):
+            cases = [problems[i].case for i in which[first : first + size]]
+            try:
+                chunk = Chunk(space, objective, cases, settings.optimiser, wide)
+            except ValueError as error:
+                refusal = Estimate.refused(FitStatus.INVALID_DATA, error)
+                yield from [(refusal, Accuracy.of_shortcut(np.False_))] * len(cases)
+                continue
+            for estimate, accuracy in search(chunk, settings, last):
+                # The general routes refuse by themselves where they have lost too many digits.
+                if accuracy.inaccurate and objective.method in SHORTCUTS:
+                    estimate = Estimate.refused(FitStatus.NOT_FINITE, _UNRELIABLE)
+                yield estimate._replace(method=objective.method), accuracy
+
+    return each_on_its_route(objectives, len(problems), run)
+
+
+def fit_each(
+    posed: Iterable[tuple[int, Problem | Estimate]],
+    count: int,
+    settings: Settings,
+    workers: Workers,
+    progress: bool | None = False,
+) -> dict[int, Estimate]:
+    """The estimate of each of `count` series by itself, by position.
+
+    An estimate in the place of a problem is a series that was refused. Problems are taken as they
+    are needed, so only a few chunks are in memory at once.
+    """
+    refused: dict[int, Estimate] = {}
+
+    def problems() -> Iterator[tuple[int, Problem]]:
+        for i, one in posed:
+            if isinstance(one, Estimate):
+                refused[i] = one
+            else:
+                yield i, one
+
+    def jobs() -> Iterator[Job]:
+        for chunk in in_chunks(problems(), count, workers):
+            positions, own = map(list, zip(*chunk, strict=True))
+            yield Job(positions, functools.partial(_fit_chunk, own, settings, workers.wide))
+        if refused:
+            yield Job(list(refused), lambda: list(refused.values()))
+
+    done = workers.run(jobs(), count, progress)
+    return {i: estimate for job in done for i, estimate in zip(*job, strict=True)}

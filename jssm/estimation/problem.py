@@ -1,0 +1,136 @@
+"""What a search is given, and what it returns.
+
+Components, users' functions and multiscale models all pose a `Problem`. Panels with shared
+parameters pose one for each series.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jssm.base.status import FitStatus
+from jssm.estimation.optimiser import Optimiser
+from jssm.kalman.forward import Totals
+from jssm.models.parameters import ParameterSpace
+from jssm.routes.checked import Accuracy
+
+
+class Case(NamedTuple):
+    """One series, ready to be fitted."""
+
+    y: Float[np.ndarray, "n *p"]  # less any offset that the model absorbs
+    known: Any  # what else the likelihood reads, such as regressors
+    gauge: Float[np.ndarray, " k"]  # each parameter's units, beyond those of the noise
+    scalars: int  # the number of observed values
+    diffuse: int  # the number of diffuse states
+    states: int
+    size: float = 1.0  # the range of y
+    resolution: float = 0.0  # the rounding of its values
+
+
+class Evaluation(NamedTuple):
+    """The log-likelihood at a point, with what else a search needs to know of it."""
+
+    loglik: Any
+    squares: Any  # the sum of the squared standardised innovations
+    spare: Any  # the observed values beyond the identified diffuse directions, as a float
+    rank: Any  # the number of those directions, as a float
+    accuracy: Accuracy
+
+    @staticmethod
+    def of(loglik: Array, totals: Totals, accuracy: Accuracy) -> "Evaluation":
+        """The evaluation with these parts, which carries no derivative."""
+        numbers = loglik, totals.squares, totals.scalars - totals.rank, totals.rank, accuracy.loss
+        *parts, loss = (jnp.asarray(x, float) for x in lax.stop_gradient(numbers))
+        return Evaluation(*parts, accuracy._replace(loss=loss))  # type: ignore[call-arg, arg-type]
+
+
+class Objective(abc.ABC):
+    """One way to compute a log-likelihood. It is hashable, and is part of its programs' key."""
+
+    @property
+    @abc.abstractmethod
+    def method(self) -> str:
+        """The name that `Fit.method` reports."""
+
+    def most_at_once(self, wide: bool) -> int | None:
+        """How many series one call may take, side by side if `wide`.
+
+        None suits a likelihood that is costly to compile and to run. Series then go singly, one
+        program serves evaluations and searches, and a search returns to Python every few steps.
+        """
+        return None
+
+    @abc.abstractmethod
+    def arrays(self, cases: Sequence[Case]) -> Any:
+        """The cases as a pytree of NumPy arrays with a row for each. It may raise ValueError."""
+
+    def prepare(self, row: Any) -> Any:
+        """Traced work on one row that all its evaluations share."""
+        return row
+
+    @abc.abstractmethod
+    def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
+        """The log-likelihood of a prepared row, differentiable in the parameters."""
+
+    def confirm(self, values: Float[Array, " k"], row: Any, at: Evaluation) -> Evaluation:
+        """The evaluation at the end of a search, with any check too costly for every step."""
+        return at
+
+
+class Problem(NamedTuple):
+    """A likelihood to maximise for one series."""
+
+    space: ParameterSpace
+    objectives: tuple[Objective, ...]  # the ways to compute it, in the order to try them
+    case: Case
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The user's choices for a search. Starting and fixed values are by name."""
+
+    optimiser: Optimiser
+    limit: int  # on the steps of one search
+    start: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+
+class Estimate(NamedTuple):
+    """The result of the search for one series."""
+
+    values: Float[np.ndarray, " k"] | None  # None if there is no estimate
+    loglik: float
+    status: FitStatus
+    steps: int = 0
+    method: str = ""
+    rank: int = 0  # the number of identified diffuse directions
+    identified: bool = True  # whether that is all of them
+    note: str = ""  # why there is no estimate, or what limits it
+
+    @staticmethod
+    def refused(status: FitStatus, reason: Any) -> "Estimate":
+        """The result for a series that gets no estimate."""
+        return Estimate(None, np.nan, status, note=str(reason))
+
+    @staticmethod
+    def too_short(scalars: int, diffuse: int) -> "Estimate":
+        """The result for a series that has no observation beyond the diffuse ones."""
+        reason = (
+            f"y has {scalars} observed values, and this model needs at least {diffuse + 1}: one "
+            f"more than its {diffuse} diffuse states."
+        )
+        return Estimate.refused(FitStatus.TOO_SHORT, reason)
+
+    @property
+    def message(self) -> str:
+        """The status and the note, in words."""
+        if self.values is None and self.note:
+            return self.note
+        return f"{self.status.message} {self.note}".rstrip()

@@ -1,0 +1,97 @@
+"""The devices of a mesh, and the exchange of values between the processes that own them."""
+
+import contextlib
+import hashlib
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Shaped
+
+from jssm.base.programs import compiled
+from jssm.base.sizes import round_up
+
+Value = TypeVar("Value")
+
+
+def devices_of(mesh: Any) -> list[Any]:
+    """The devices of a user's mesh, checked. Its axes do not matter."""
+    if not isinstance(mesh, Mesh) or mesh.empty:
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh of devices, such as "
+            f'jax.make_mesh((jax.device_count(),), ("series",)); found {mesh!r}.'
+        )
+    if not mesh.local_devices:
+        raise ValueError(
+            "mesh has no device of this process. Call fit_many only on processes that own one."
+        )
+    return list(mesh.devices.flat)
+
+
+@compiled
+def _resharded(array: Any, *, sharding: NamedSharding) -> Any:
+    return jax.lax.with_sharding_constraint(array, sharding)
+
+
+def _all_gather(
+    mesh: Mesh, own: Shaped[np.ndarray, " size"]
+) -> Shaped[np.ndarray, "processes size"]:
+    split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (mesh.axis_names, ()))
+    rows = jax.make_array_from_callback((mesh.size, len(own)), split, lambda _: own[None])
+    with jax.set_mesh(mesh):
+        return np.asarray(_resharded(rows, sharding=whole).addressable_data(0))
+
+
+def from_every_process(mesh: Mesh | None, work: Callable[[], Value]) -> list[Value]:
+    """What `work` returns on each process of a mesh, in their order. All must call this together.
+
+    If it fails on one it raises on all, so that none is left waiting.
+    """
+    if mesh is None or not mesh.is_multi_process:
+        return [work()]
+    one_each = dict(sorted({d.process_index: d for d in mesh.devices.flat}.items()))
+    processes, failure = Mesh(np.array(list(one_each.values())), ("processes",)), None
+    try:
+        message = pickle.dumps((work(), None))
+    except Exception as error:
+        message, failure = pickle.dumps((None, repr(error))), error
+    sizes = _all_gather(processes, np.array([len(message)], np.uint32))[:, 0]
+    width = round_up(int(sizes.max()), 1024)
+    rows = _all_gather(processes, np.frombuffer(message.ljust(width), np.uint8))
+    if failure is not None:
+        raise failure
+    replies = [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+    for process, (_, problem) in zip(one_each, replies, strict=True):
+        if problem is not None:
+            raise RuntimeError(f"Process {process} of the mesh failed with {problem}")
+    return [value for value, _ in replies]
+
+
+@contextlib.contextmanager
+def same_call_everywhere(mesh: Mesh | None) -> Iterator[Any]:
+    """Around the reading of a call's arguments: raise on all processes if one fails or differs.
+
+    The body adds the arguments to the digest that this yields, which is None for one process.
+    """
+    if mesh is None or not mesh.is_multi_process:
+        yield None
+        return
+    digest, failure = hashlib.sha256(), None
+    try:
+        yield digest
+    except Exception as error:
+        failure = error
+
+    def outcome() -> bytes:
+        if failure is not None:
+            raise failure
+        return digest.digest()
+
+    if len(set(from_every_process(mesh, outcome))) > 1:
+        raise ValueError(
+            "The processes of mesh called fit_many with different series or arguments. Give each "
+            "the whole batch, in the same order; fit_many divides the work."
+        )

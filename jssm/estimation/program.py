@@ -1,0 +1,237 @@
+"""The compiled evaluation and maximisation of any objective, for a chunk of series.
+
+The optimiser is inside the program. On a CPU the series go one after another, and elsewhere side by
+side in lanes. Either way each takes its own number of steps, and no result depends on another.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.base.backend import Tree, as_kernel
+from jssm.base.batching import OverChunk, in_tiles, one_by_one, refilled
+from jssm.base.programs import compiled
+from jssm.base.sizes import round_up_to
+from jssm.estimation.optimiser import Optimiser, Search
+from jssm.estimation.problem import Case, Evaluation, Objective
+from jssm.estimation.workers import stop_if_abandoned
+from jssm.models.parameters import ParameterSpace
+from jssm.routes.checked import Accuracy
+
+_SERIES_PER_LANE = 4
+# A costly search returns to Python after about this much n m^2, so that Ctrl-C can end it.
+_WORK_PER_CALL, _MOST_STEPS_PER_CALL = 2**22, 500
+
+
+class Origin(NamedTuple):
+    """Where searches begin. They minimise `(baseline - loglik) / spare` over `free / unit`."""
+
+    free: Float[np.ndarray, "series k"]
+    unit: Float[np.ndarray, "series k"]
+    scale: Float[np.ndarray, " series"]  # of the noise; see `ParameterSpace`
+    spare: Float[np.ndarray, " series"]
+    baseline: Float[np.ndarray, " series"]
+
+
+class Maxima(NamedTuple):
+    """The end of one search for each series."""
+
+    free: Float[np.ndarray, "series k"]
+    gradient: Float[np.ndarray, "series k"]  # of the log-likelihood
+    at: Evaluation
+    steps: Int[np.ndarray, " series"]
+    converged: Bool[np.ndarray, " series"]
+    stopped: Bool[np.ndarray, " series"]  # before the limit on steps
+
+
+def take(tree: Tree, rows: Any) -> Tree:
+    """The given rows of every array in a pytree."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+class _Form(NamedTuple):
+    """The static arguments of a program, which are its key beside the shapes."""
+
+    space: ParameterSpace
+    objective: Objective
+    costly: bool
+    lanes: int | None  # None is one series after another
+
+    def over_chunk(self, one: Callable[[Any, Any], Any]) -> OverChunk:
+        if self.lanes:
+            return in_tiles(one, self.lanes)
+        return one_by_one(one) if self.costly else as_kernel(one_by_one(one))
+
+
+@compiled
+def _screen(count: Array, rows: Any, shared: Any, *, form: _Form) -> Evaluation:
+    def one(row: Any, _: Any) -> Evaluation:
+        data, gauge, scale, candidates = row
+        data = form.objective.prepare(data)
+
+        def evaluate(free: Array) -> Evaluation:
+            return form.objective.loglik(gauge * form.space.constrain(free, scale), data)[1]
+
+        return lax.map(evaluate, candidates)
+
+    return form.over_chunk(one)(count, rows, shared)
+
+
+_State = tuple[Search, Evaluation]  # a search, and the evaluation at its best point
+
+
+class _Searcher:
+    """The traced steps of one series' search."""
+
+    def __init__(self, form: _Form, optimiser: Optimiser, row: Any, moves: Array) -> None:
+        data, self.gauge, self.origin, _ = row
+        self.form, self.optimiser, self.moves = form, optimiser, moves
+        self.data = form.objective.prepare(data)
+
+    def _values(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
+        free = jnp.where(self.moves, x * self.origin.unit, self.origin.free)
+        return self.gauge * self.form.space.constrain(free, self.origin.scale)
+
+    def _minimand(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Evaluation]:
+        loglik, at = self.form.objective.loglik(self._values(x), self.data)
+        return (self.origin.baseline - loglik) / self.origin.spare, at
+
+    def advance(self, state: _State) -> _State:
+        (search, best), trial = state, state[0].trial
+        (value, at), gradient = jax.value_and_grad(self._minimand, has_aux=True)(trial)
+        for_line_search = jax.value_and_grad(lambda x: self._minimand(x)[0])
+        after = self.optimiser.advance(search, value, gradient, for_line_search)
+        is_best = (search.steps == 0) | jnp.all(after.x == trial)
+        return after, jax.tree.map(functools.partial(jnp.where, is_best), at, best)
+
+    def finish(self, state: _State) -> tuple[Any, ...]:
+        search, best = state
+        best = self.form.objective.confirm(self._values(search.x), self.data, best)
+        gradient = jnp.where(jnp.isfinite(search.value), search.grad, jnp.nan)
+        ends = search.x, gradient, best, search.steps, search.converged, search.stopped
+        return ends, state if self.form.costly else None
+
+
+def _first_state(optimiser: Optimiser, x: Float[Array, " k"]) -> _State:
+    zero, no = jnp.zeros((), x.dtype), jnp.zeros((), bool)
+    return optimiser.begin(x), Evaluation(zero, zero, zero, zero, Accuracy(no, no, zero))
+
+
+@compiled
+def _search(count: Array, rows: Any, shared: Any, *, form: _Form, optimiser: Optimiser) -> Any:
+    searcher = functools.partial(_Searcher, form, optimiser)
+
+    def begin(row: Any) -> _State:
+        *_, origin, paused = row
+        first = _first_state(optimiser, origin.free / origin.unit)
+        if paused is None:
+            return first
+        return jax.tree.map(functools.partial(lax.select, paused[0].steps > 0), paused, first)
+
+    def goes_on(state: _State, shared: Any) -> Array:
+        return state[0].goes_on(shared[1])
+
+    def one(row: Any, shared: Any) -> Any:
+        own = searcher(row, shared[0])
+        return own.finish(lax.while_loop(lambda s: goes_on(s, shared), own.advance, begin(row)))
+
+    if not form.lanes:
+        return form.over_chunk(one)(count, rows, shared)
+    searches = refilled(begin, lambda r, s, on: searcher(r, on[0]).advance(s), goes_on, form.lanes)
+    finish = form.over_chunk(lambda pair, on: searcher(pair[0], on[0]).finish(pair[1]))
+    return finish(count, (rows, searches(count, rows, shared)), shared)
+
+
+@functools.lru_cache(maxsize=16)
+def _unstarted(optimiser: Optimiser, k: int) -> _State:
+    """Zeros in the shapes of one paused search."""
+    shapes = jax.eval_shape(functools.partial(_first_state, optimiser), np.zeros(k))
+
+    def zeros(x: Any) -> Any:  # NumPy has no dtype for a random key, but needs no compiling.
+        xp: Any = np if isinstance(x.dtype, np.dtype) else jnp
+        return xp.zeros((1, *x.shape), x.dtype)
+
+    return jax.tree.map(zeros, shapes)
+
+
+def chunk_size(objective: Objective, wide: bool) -> int:
+    """The most series that one `Chunk` takes."""
+    most = objective.most_at_once(wide)
+    return 1 if most is None else most * (_SERIES_PER_LANE if wide else 1)
+
+
+class Chunk:
+    """Some series that share an objective, and so a program. `rows` are positions among them."""
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        objective: Objective,
+        cases: Sequence[Case],
+        optimiser: Optimiser,
+        wide: bool = False,
+    ) -> None:
+        self.space, self.objective, self.cases, self.optimiser = space, objective, cases, optimiser
+        self.gauge = np.array([case.gauge for case in cases])
+        most, lanes = objective.most_at_once(wide), None
+        if most and wide:
+            lanes = min(most, round_up_to(-(-len(cases) // _SERIES_PER_LANE), (1, 32, most)))
+        self._form = _Form(space.nameless, objective, most is None, lanes)
+        self._capacity = lanes * _SERIES_PER_LANE if lanes else most or 1
+        data = objective.arrays(cases)
+        self._data = jax.device_put(data) if most is None else data
+
+    def _call(self, program: Any, rows: np.ndarray, own: Any, shared: Any, **static: Any) -> Any:
+        """Run a program on some rows, padded to its capacity. It skips the padding."""
+        stop_if_abandoned()
+        repeated, data = np.arange(self._capacity) % len(rows), self._data
+        if not self._form.costly:
+            data, own = take(data, rows[repeated]), take(own, repeated)
+        padded = data, self.gauge[rows[repeated]], *own
+        return program(np.int64(len(rows)), padded, shared, form=self._form, **static)
+
+    def screen(
+        self, candidates: Float[np.ndarray, "series tries k"], scale: Float[np.ndarray, " series"]
+    ) -> Evaluation:
+        """Evaluate every series at each of its candidates."""
+        rows = np.arange(len(self.cases))
+        if self._form.costly:
+            each = [self.evaluate(rows, free, scale).at for free in candidates.swapaxes(0, 1)]
+            return jax.tree.map(lambda *x: np.stack(x, axis=1), *each)
+        return take(jax.device_get(self._call(_screen, rows, (scale, candidates), ())), rows)
+
+    def evaluate(
+        self, rows: np.ndarray, free: Float[np.ndarray, "series k"], scale: Any, moves: Any = True
+    ) -> Maxima:
+        """The log-likelihood and its gradient at given points, as searches of one step.
+
+        The gradient is zero where `moves` is false. A held parameter need not have a derivative.
+        """
+        ones = np.ones(len(rows))
+        origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones)
+        return self.search(rows, origin, np.full(free.shape[1], moves), 1)
+
+    def search(
+        self, rows: np.ndarray, origin: Origin, moves: Bool[np.ndarray, " k"], limit: int
+    ) -> Maxima:
+        """Maximise for some series, over the free numbers for which `moves` is true."""
+        paused, per_call = None, limit
+        if self._form.costly:
+            paused, (case,) = _unstarted(self.optimiser, len(moves)), self.cases
+            work = len(case.y) * case.states**2
+            per_call = int(np.clip(_WORK_PER_CALL // work, 1, _MOST_STEPS_PER_CALL))
+        for stop in range(per_call, limit + per_call, per_call):
+            shared = moves, np.int64(min(stop, limit))
+            own = origin, paused
+            ends, paused = self._call(_search, rows, own, shared, optimiser=self.optimiser)
+            end = Maxima(*jax.tree.map(lambda x: np.array(x)[: len(rows)], ends))
+            if end.stopped.all():
+                break
+        free = np.where(moves, end.free * origin.unit, origin.free)
+        return end._replace(free=free, gradient=-end.gradient * origin.spare[:, None] / origin.unit)

@@ -1,0 +1,139 @@
+"""Fitting a panel whose series have some parameters in common.
+
+The shared parameters are searched for in an outer loop. At each of its points every series is
+fitted over its own parameters, so the cost grows linearly with the panel. At those inner maxima the
+gradient of the total is just the sum of the series' gradients for the shared parameters.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.base.status import FitStatus
+from jssm.estimation.chunks import in_chunks
+from jssm.estimation.optimiser import Optimiser, ending
+from jssm.estimation.problem import Estimate, Problem, Settings
+from jssm.estimation.program import Chunk, Maxima, take
+from jssm.estimation.search import (
+    Starts,
+    choose_starts,
+    estimates_at,
+    keep_better,
+    maximise,
+    origin_at,
+)
+from jssm.estimation.workers import Job, Workers
+
+_MOST_ROUNDS = 4
+
+
+class _Members:
+    """The panel's series in chunks, with one row for each series in every array."""
+
+    def __init__(self, problems: list[Problem], settings: Settings, workers: Workers) -> None:
+        self.problems, self.settings, self.workers = problems, settings, workers
+        groups = in_chunks(enumerate(problems), len(problems), workers)
+        self._groups = [[i for i, _ in group] for group in groups]
+        self._chunks: dict[int, Chunk] = {}  # by first row, for this process's chunks alone
+
+    def each(self, work: Callable[[list[int], Chunk], Any]) -> Any:
+        """The arrays that `work(rows, chunk)` returns for every chunk, joined."""
+
+        def run(rows: list[int]) -> Any:
+            if rows[0] not in self._chunks:
+                space, (objective, *_), _ = self.problems[rows[0]]
+                cases, optimiser = [self.problems[i].case for i in rows], self.settings.optimiser
+                self._chunks[rows[0]] = Chunk(space, objective, cases, optimiser, self.workers.wide)
+            return work(rows, self._chunks[rows[0]])
+
+        jobs = (Job(rows, functools.partial(run, rows)) for rows in self._groups)
+        rows, found = zip(*self.workers.run(jobs, len(self.problems)), strict=True)
+        order = np.argsort(np.concatenate(rows))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+
+def _in_common_units(panel: _Members) -> tuple[Starts, np.ndarray]:
+    """The starts under one scale and gauge, so that equal free numbers are equal parameters."""
+    starts: Starts = panel.each(lambda _, chunk: choose_starts(chunk, panel.settings))
+    space, gauges = panel.problems[0].space, np.array([one.case.gauge for one in panel.problems])
+    scale, gauge = np.exp(np.log(starts.scale).mean()), np.exp(np.log(gauges).mean(axis=0))
+    for tries, own_scale, own_gauge in zip(starts.free, starts.scale, gauges, strict=True):
+        for free in tries:
+            free[:] = space.unconstrain(space.constrain(free, own_scale) * own_gauge / gauge, scale)
+    return starts._replace(scale=np.full(len(gauges), scale)), gauge
+
+
+def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple[Maxima, FitStatus]:
+    """The joint maximum, and how the outer search ended."""
+    space, limit, scale = panel.problems[0].space, panel.settings.limit, starts.scale
+    moves, first = ~space.among(panel.settings.fixed), starts.free[:, 0]
+    own, units, count = moves & ~common, space.units(first, moves), starts.at.spare.sum()
+    unit, x = np.median(units, axis=0)[common], np.median(first, axis=0)[common]
+
+    def inner(free: np.ndarray, shared: np.ndarray) -> Maxima:
+        origin = origin_at(free.copy(), units, scale, starts.at.spare)
+        origin.free[:, common] = shared
+        return panel.each(
+            lambda rows, chunk: maximise(
+                chunk, np.arange(len(rows)), take(origin, rows), own, limit
+            )
+        )
+
+    def afresh(end: Maxima, shared: np.ndarray, skip: int = 0) -> bool:
+        """Search from each start again, and say whether some series has found a higher peak."""
+        before = end.at.loglik.copy()
+        for free in starts.free.swapaxes(0, 1)[skip:]:
+            keep_better(end, np.arange(len(free)), inner(free, shared))
+        return bool((end.at.loglik > before + 1e-6).any())
+
+    best = inner(first, x)
+    afresh(best, x, skip=1)
+
+    def objective(point: Any) -> tuple[Any, Any]:
+        nonlocal best
+        end = inner(best.free, np.asarray(point) * unit)
+        gradient = panel.each(
+            lambda rows, chunk: (
+                chunk.evaluate(np.arange(len(rows)), end.free[rows], scale[0], moves).gradient
+            )
+        )
+        best = end if end.at.loglik.sum() > best.at.loglik.sum() else best
+        value = -end.at.loglik.sum() / count - np.log(scale[0])
+        return value, -gradient.sum(axis=0)[common] * unit / count
+
+    for _ in range(_MOST_ROUNDS):
+        search = Optimiser().minimise(objective, x / unit, limit)
+        x = np.asarray(search.x) * unit
+        best = inner(best.free, x)
+        if not search.converged or not afresh(best, x):
+            return best, ending(best.at.loglik.sum(), bool(search.converged), bool(search.stopped))
+    return best, FitStatus.STALLED
+
+
+def fit_together(
+    problems: list[Problem], shared: tuple[str, ...], settings: Settings, workers: Workers
+) -> list[Estimate]:
+    """The joint estimates of some series, each of which can be fitted alone."""
+    starts, gauge = _in_common_units(_Members(problems, settings, workers))
+    problems = [one._replace(case=one.case._replace(gauge=gauge)) for one in problems]
+    while True:  # A series that is inaccurate at the joint maximum takes its next objective.
+        panel = _Members(problems, settings, workers)
+        end, status = _joint_maximum(panel, starts, problems[0].space.among(shared))
+        inaccurate = np.flatnonzero(end.at.accuracy.inaccurate)
+        if not (moving := [i for i in inaccurate if len(problems[i].objectives) > 1]):
+            break
+        for i in moving:
+            problems[i] = problems[i]._replace(objectives=problems[i].objectives[1:])
+
+    cases = [problem.case for problem in problems]
+    found = estimates_at(problems[0].space, cases, end, starts.scale, settings)
+    return [
+        estimate._replace(
+            status=estimate.status if status == FitStatus.CONVERGED else status,
+            method=problem.objectives[0].method,
+        )
+        for estimate, problem in zip(found, problems, strict=True)
+    ]

@@ -1,0 +1,116 @@
+"""Running jobs on every core, device and process, with a progress bar."""
+
+import contextvars
+import dataclasses
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent import futures
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from jssm.base.runtime import default_device, library_settings, on_cpu
+from jssm.estimation.processes import devices_of, from_every_process
+
+_abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
+
+
+class Job(NamedTuple):
+    """Work on the series at some positions."""
+
+    positions: list[int]
+    run: Callable[[], Any]
+
+
+def stop_if_abandoned() -> None:
+    """End this job if its caller has left, as on Ctrl-C. Call it before each compiled program."""
+    if (event := _abandoned.get(None)) is not None and event.is_set():
+        raise futures.CancelledError
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """The devices that take the jobs in turn.
+
+    Series need very different numbers of steps, so devices do not run in step. Each takes whole
+    jobs, and processes exchange nothing but the results.
+    """
+
+    devices: list[Any]
+    mesh: Mesh | None = None
+
+    @classmethod
+    def of(cls, mesh: Any = None) -> "Workers":
+        """The devices of a user's mesh, or else the calling thread's default device."""
+        return cls([default_device()]) if mesh is None else cls(devices_of(mesh), mesh)
+
+    @property
+    def wide(self) -> bool:
+        """Whether a device should take many series at once, and not one after another."""
+        return not on_cpu() if self.mesh is None else self.devices[0].platform != "cpu"
+
+    def share(self, count: int) -> int:
+        """The most series in a job that leaves no device idle."""
+        return max(1, -(-count // len(self.devices)))
+
+    def run(
+        self, jobs: Iterable[Job], total: int, progress: bool | None = False
+    ) -> list[tuple[list[int], Any]]:
+        """Each job's positions and result. Every process must bring the same jobs."""
+
+        def own() -> list[tuple[list[int], Any]]:
+            if progress is not None and not progress:
+                return self._run_own(jobs, total, None)
+            from tqdm import tqdm
+
+            hidden = None if progress is None else False  # None: shown on a terminal alone
+            with tqdm(total=total, unit=" series", disable=hidden) as bar:
+                return self._run_own(jobs, total, bar)
+
+        done = [pair for pairs in from_every_process(self.mesh, own) for pair in pairs]
+        return sorted(done, key=lambda pair: pair[0])
+
+    def _run_own(self, jobs: Iterable[Job], total: int, bar: Any) -> list[tuple[list[int], Any]]:
+        """This process's jobs, in threads. Compiled code releases the interpreter's lock."""
+        if total == 1 and self.mesh is None and bar is None:
+            return [(job.positions, job.run()) for job in jobs]
+        local = self.devices if self.mesh is None else self.mesh.local_devices
+        threads, abandoned = max(_cores(), len(local)), threading.Event()
+
+        def run(job: Job, device: Any) -> tuple[list[int], Any]:
+            _abandoned.set(abandoned)
+            with library_settings(), jax.default_device(device):
+                return job.positions, job.run()
+
+        done: list[tuple[list[int], Any]] = []
+        pending: set[futures.Future[Any]] = set()
+
+        def collect(most: int) -> None:
+            while len(pending) > most:
+                for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
+                    pending.remove(future)
+                    done.append(future.result())
+                    if bar is not None:
+                        bar.update(len(done[-1][0]))
+
+        pool = futures.ThreadPoolExecutor(threads)
+        try:
+            for turn, job in enumerate(jobs):
+                if (device := self.devices[turn % len(self.devices)]) in local:
+                    pending.add(pool.submit(run, job, device))
+                elif bar is not None:
+                    bar.total -= len(job.positions)
+                collect(2 * threads)  # Jobs hold copies of their data, so few may wait.
+            collect(0)
+        finally:
+            abandoned.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+        return done

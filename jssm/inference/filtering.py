@@ -1,0 +1,261 @@
+"""`jssm.filter`: predictions, filtered states and innovations. Also `jssm.plan`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jssm.base.arguments import check_count
+from jssm.base.autodiff import with_derivative
+from jssm.base.linalg import clean_product, gram, symmetric, variances
+from jssm.base.programs import compiled
+from jssm.base.runtime import is_traced
+from jssm.base.status import Route, Status
+from jssm.data.reading import read_steps
+from jssm.inference.results import FilterResult, mark_unidentified
+from jssm.kalman.augmented import DiffuseEstimate, unidentified_part
+from jssm.kalman.forward import CONDITIONS, Forward, Totals, join
+from jssm.kalman.records import Answer, Belief
+from jssm.kalman.rounding import smoothing_losses
+from jssm.kalman.step import filter_step
+from jssm.kalman.timeline import Slice, map_steps
+from jssm.routes.choose import settle_plan, solve
+from jssm.routes.coloured import prepare_coloured, whitened
+from jssm.routes.plan import Plan, try_plan
+from jssm.system.coloured import Coloured, check_history_fits, has_regular_steps
+from jssm.system.observations import Data, prepare
+from jssm.system.statespace import StateSpace, unchecked, window
+
+_SoFar = (
+    tuple[DiffuseEstimate, Float[Array, "m q"]] | None
+)  # delta so far, and the state's loading on it
+
+
+@dataclasses.dataclass(frozen=True)
+class Collapsed:
+    """A `method` for `loglik` and `filter`: the augmented filter, collapsing to the exact one.
+
+    Attributes:
+        after: The number of steps before the collapse. By default the length of the diffuse phase,
+            as in de Jong (1991), which needs concrete input or a plan. A later collapse keeps more
+            digits where the first observations are nearly collinear.
+    """
+
+    after: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.after is not None:
+            check_count("after", self.after)
+
+
+def _moments(
+    rows: Float[Array, "k m"], belief: Belief, start: _SoFar
+) -> tuple[Array, Array, Array]:
+    """The mean of `rows @ alpha`, its finite covariance, and a factor of its diffuse covariance."""
+    cov = symmetric(rows @ belief.P @ rows.T)
+    if belief.U is not None:
+        cov = with_derivative(gram(lax.stop_gradient(rows) @ belief.U), cov)
+    mean = rows @ belief.a
+    if start is None:
+        assert belief.B is not None
+        return mean[:, 0], cov, clean_product(rows, belief.B)
+    fit, loading = start
+    mean = mean @ fit.columns
+    return mean[:, 0], cov + gram(mean[:, 1:]), unidentified_part(rows, loading, fit)
+
+
+def filter_task(forward: Forward) -> Answer:
+    """The fields of a `FilterResult`."""
+    A, terms = forward.ssm.diffuse, forward.terms
+    eye = jnp.eye(len(A), dtype=A.dtype)
+
+    def with_diffuse(stack: Belief) -> Belief:
+        zero = jnp.zeros((len(stack.a), *A.shape), A.dtype)
+        return stack._replace(B=zero) if stack.B is None else stack
+
+    stacks = [record.before for record in forward.records]
+    stacks.append(jax.tree.map(lambda leaf: leaf[None], forward.final))
+    beliefs = join([with_diffuse(stack) for stack in stacks])
+    squares = jnp.sum(terms.whitened[..., 0] ** 2, axis=1)
+    steps = Totals(terms.logdet, squares, terms.scalars, terms.rank)
+    starts: _SoFar = None
+    updated: _SoFar = None
+    if forward.estimate is not None:
+        fits, loading = forward.running_estimates(), forward.loadings()
+        starts, updated = (fits, loading), (jax.tree.map(lambda x: x[1:], fits), loading[:-1])
+        rank = jnp.diff(lax.cummin(fits.rank, reverse=True))
+        steps = Totals(
+            terms.logdet + jnp.diff(fits.logdet), jnp.diff(fits.squares), terms.scalars, rank
+        )
+
+    def one_step(now: Slice, inputs: tuple[Belief, _SoFar, _SoFar]) -> dict[str, Array]:
+        belief, before, after = inputs
+        mean, finite, diffuse = _moments(now.Z, belief, before)
+        mean, finite = mean + now.d, finite + now.H
+        # Filtering is a step to a state that stands still.
+        still = {name: jnp.zeros_like(getattr(now, name)) for name in ("R", "RQR", "RS", "c")}
+        absorbs = A.shape[1] > 0 and before is None
+        filtered, _ = filter_step(
+            belief, now._replace(T=eye, **still), CONDITIONS[forward.route], absorbs
+        )
+        state_mean, state_finite, state_diffuse = _moments(eye, filtered, after)
+        return {
+            "forecast_mean": mean,
+            "forecast_cov": mark_unidentified(finite, diffuse),
+            "forecast_finite_cov": finite,
+            "forecast_diffuse_cov": gram(diffuse),
+            "innovation": jnp.where(now.observed, now.y - mean, jnp.nan),
+            "filtered_mean": state_mean,
+            "filtered_cov": mark_unidentified(state_finite, state_diffuse),
+        }
+
+    earlier = jax.tree.map(lambda x: x[:-1], (beliefs, starts))
+    fields = map_steps(one_step, forward.timeline, (*earlier, updated))
+    mean, finite, diffuse = jax.vmap(_moments, (None, 0, 0))(eye, beliefs, starts)
+    # Like a smoothed variance, a filtered one cancels where an observation says much of the state.
+    var, noisy = variances(fields["filtered_cov"]), forward.timeline.noisy.all()
+    loss = smoothing_losses(beliefs.peak_var[:-1], var, noisy)[0] * forward.sums.losses[0]
+    return Answer(
+        fields
+        | {
+            "loglik_terms": steps.loglik,
+            "diffuse_rank": steps.rank,
+            "predicted_mean": mean,
+            "predicted_cov": jax.vmap(mark_unidentified)(finite, diffuse),
+            "predicted_finite_cov": finite,
+            "predicted_diffuse_cov": gram(diffuse),
+            "next_diffuse": diffuse[-1],
+        },
+        1.0 if forward.factored else loss,
+    )
+
+
+def resumed(ssm: StateSpace, past: FilterResult) -> StateSpace:
+    """The system, started from where a filter stopped."""
+    return unchecked(
+        ssm,
+        initial_mean=past.predicted_mean[-1],
+        initial_cov=past.predicted_finite_cov[-1],
+        diffuse=past.next_diffuse,
+    )
+
+
+def filter_data(
+    ssm: StateSpace, data: Data, plan: Plan | None, method: str | Collapsed
+) -> FilterResult:
+    """`filter`, for input that has been through `prepare`."""
+    if isinstance(method, Collapsed):
+        return _collapsed(ssm, data, plan, method.after)
+    fields, loglik, status, route = solve(Partial(filter_task), ssm, data, plan, method)
+    return FilterResult(loglik=loglik, status=status, route=route, **fields)
+
+
+def _collapsed(ssm: StateSpace, data: Data, plan: Plan | None, after: int | None) -> FilterResult:
+    if after is None or plan is not None:
+        plan = settle_plan(ssm, data, plan, "exact")
+        if plan is None:
+            raise ValueError("Collapsed() needs `after` or a plan where the system or y is traced.")
+        # Any point of collapse gives the same result, so a plan that does not fit does no harm.
+        after = after or int(np.flatnonzero(plan.diffuse_rank).max(initial=0)) + 1
+    head = filter_data(window(ssm, 0, after), Data(*(x[:after] for x in data)), None, "augmented")
+    route = jnp.full_like(head.route, int(Route.COLLAPSED))
+    if after >= len(data.values):
+        return dataclasses.replace(head, route=route)
+    rest = resumed(window(ssm, after, None), head)
+    tail = filter_data(rest, Data(*(x[after:] for x in data)), None, "exact")
+
+    fields = {
+        name: jnp.concatenate([value[:after], getattr(tail, name)])
+        for name, value in vars(head).items()
+        if value.ndim and name != "next_diffuse"
+    }
+    status = jnp.where(head.status > int(Status.UNIDENTIFIED), head.status, tail.status)
+    identified = fields["diffuse_rank"].sum() == ssm.diffuse.shape[1]
+    status = jnp.where((status == int(Status.UNIDENTIFIED)) & identified, int(Status.OK), status)
+    loglik = jnp.where(jnp.isneginf(head.loglik), head.loglik, head.loglik + tail.loglik)
+    return FilterResult(
+        loglik=loglik, status=status, route=route, next_diffuse=tail.next_diffuse, **fields
+    )
+
+
+def filter(
+    ssm: StateSpace | Coloured,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: str | Collapsed = "auto",
+) -> FilterResult:
+    """Run the exact diffuse Kalman filter.
+
+    Args:
+        ssm: The system.
+        y: Observations, (n,) or (n, p). NaN is missing.
+        plan: The rank pattern from `jssm.plan`, for use under tracing.
+        method: The route; see `jssm.loglik`.
+
+    Example:
+        >>> level = jssm.StateSpace(design=[[1]], obs_cov=[[1]], transition=[[1]], state_cov=[[1]])
+        >>> result = jssm.filter(level, [1.0, 4.0])
+        >>> result.diffuse_rank.tolist(), result.filtered_mean[:, 0].round(9).tolist()
+        ([1, 0], [1.0, 3.0])
+    """
+    check_history_fits(ssm, y)
+    if not isinstance(ssm, Coloured):
+        return filter_data(*prepare(ssm, y), plan, method)
+    white, y, plan = whitened(ssm, y, plan, "prediction")
+    p, m = ssm.ssm.design.shape[-2:]
+    return _from_white(filter_data(*prepare(white, y), plan, method), p=p, m=m)
+
+
+@compiled
+def _from_white(white: FilterResult, *, p: int, m: int) -> FilterResult:
+    """The white system's predictions are the filtered states, and its extra series predict."""
+    fields: dict[str, Any] = {}
+    for part in ("cov", "finite_cov", "diffuse_cov"):
+        cov = getattr(white, f"forecast_{part}")
+        fields |= {f"forecast_{part}": cov[:-1, :p, :p], f"predicted_{part}": cov[:, p:, p:]}
+    return dataclasses.replace(
+        white,
+        loglik_terms=white.loglik_terms[:-1],
+        diffuse_rank=white.diffuse_rank[:-1],
+        predicted_mean=white.forecast_mean[:, p:],
+        filtered_mean=white.predicted_mean[1:-1, :m],
+        filtered_cov=white.predicted_cov[1:-1, :m, :m],
+        forecast_mean=white.forecast_mean[:-1, :p],
+        innovation=white.innovation[:-1, :p],
+        next_diffuse=white.next_diffuse[:m],
+        **fields,
+    )
+
+
+def plan(ssm: StateSpace | Coloured, y: Any) -> Plan:
+    """Work out, once, at which steps F-infinity is nonzero.
+
+    The pattern depends on `design`, `transition`, `diffuse` and the gaps in y, which must be
+    concrete here. The plan then serves any variances and any y with the same gaps. Pass it as
+    `plan=` where those are traced; the steps after the diffuse phase then cost what an ordinary
+    filter costs.
+
+    Example:
+        >>> trend = jssm.StateSpace(
+        ...     design=[[1, 0]], obs_cov=[[1]], transition=[[1, 1], [0, 1]], state_cov=np.eye(2)
+        ... )
+        >>> jssm.plan(trend, [1.0, np.nan, 3.0, 4.0]).diffuse_rank.tolist()
+        [1, 0, 1, 0]
+    """
+    if isinstance(ssm, Coloured):  # The colour of the noise has no bearing on what is diffuse.
+        prepare_coloured(ssm, y)
+        y = y if is_traced(y) else read_steps(y, "y", regular=has_regular_steps(ssm))
+        ssm = ssm.ssm
+    made = try_plan(*prepare(ssm, y))
+    if made is None:
+        raise TypeError(
+            "jssm.plan needs concrete design, transition, diffuse and y, but one is traced. Call "
+            "it outside jit, vmap and grad, and pass the result in as plan=."
+        )
+    return made

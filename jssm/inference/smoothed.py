@@ -1,0 +1,124 @@
+"""Smoothed states, signals and parts of the signal, as means and standard deviations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jssm.base.linalg import epsilon, variances
+from jssm.inference.prediction import is_noiseless
+from jssm.inference.smoothing import smooth_task
+from jssm.kalman.backward import run_backward
+from jssm.kalman.forward import Forward
+from jssm.kalman.records import Answer, BackwardStep
+from jssm.routes.choose import run_on_host
+from jssm.system.statespace import StateSpace, unchecked
+
+_Columns = tuple[
+    slice, Float[np.ndarray, "*#n p k"]
+]  # some states, and their columns of the design
+
+
+class Moments(NamedTuple):
+    """Means and standard deviations. What the data do not identify has NaN and infinity."""
+
+    mean: Float[np.ndarray, "n k"]
+    sd: Float[np.ndarray, "n k"]
+
+
+class Smoothed(NamedTuple):
+    """The moments of the state, the signal, the noise and each part, given all the data."""
+
+    state: Moments
+    signal: Moments
+    noise: Moments
+    parts: list[Moments]
+
+
+def _moments(mean: np.ndarray, var: np.ndarray) -> Moments:
+    return Moments(np.where(np.isinf(var), np.nan, mean), np.sqrt(np.maximum(var, 0)))
+
+
+def _task(forward: Forward) -> Answer:
+    answer = smooth_task(forward)
+    fields = answer.value
+    kept = {
+        name: (fields[f"{name}_mean"], variances(fields[f"{name}_cov"]))
+        for name in ("state", "signal", "obs_disturbance")
+    }
+    return answer._replace(value=(kept, fields["state_cov"]))
+
+
+def smoothed(
+    ssm: StateSpace, y: Float[np.ndarray, "n p"], parts: Sequence[_Columns] = ()
+) -> Smoothed:
+    """Smooth y. Each of the parts is some states' contribution to the signal."""
+    (found, cov), n = run_on_host(_task, ssm, y).value, len(y)
+    each = {name: _moments(mean[:n], var[:n]) for name, (mean, var) in found.items()}
+    state = each["state"]
+    if parts and np.isinf(state.sd).any():
+        sums = _as_signals(ssm, y, parts)
+    else:
+        sums = [
+            _moments(
+                (Z @ state.mean[:, own, None])[..., 0], np.sum((Z @ cov[:n, own, own]) * Z, axis=-1)
+            )
+            for own, Z in parts
+        ]
+    return Smoothed(state, each["signal"], each["obs_disturbance"], sums)
+
+
+def _as_signals(ssm: StateSpace, y: np.ndarray, parts: Sequence[_Columns]) -> list[Moments]:
+    """The parts as further series that are never observed.
+
+    A sum of unidentified states can be identified, which their own covariance no longer shows.
+    """
+    p, extra = y.shape[1], y.shape[1] * len(parts)
+
+    def widened(value: np.ndarray, *axes: int) -> np.ndarray:
+        return np.pad(value, [(0, extra * (i in axes)) for i in range(-value.ndim, 0)])
+
+    Z = widened(np.asarray(ssm.design), -2)
+    for i, (own, columns) in enumerate(parts, start=1):
+        Z[..., i * p : (i + 1) * p, own] = columns
+    wide = unchecked(
+        ssm,
+        design=Z,
+        obs_cov=widened(np.asarray(ssm.obs_cov), -2, -1) + np.diag(np.arange(p + extra) >= p),
+        cross_cov=widened(np.asarray(ssm.cross_cov), -1),
+        obs_intercept=widened(np.asarray(ssm.obs_intercept), -1),
+    )
+    signal = smoothed(wide, np.pad(y, ((0, 0), (0, extra)), constant_values=np.nan)).signal
+    means, sds = (np.split(x[:, p:], len(parts), axis=1) for x in signal)
+    return [Moments(*pair) for pair in zip(means, sds, strict=True)]
+
+
+def _multipliers(step: BackwardStep) -> tuple[tuple[Array, Array], None]:
+    """u and R' r, and their variances (Durbin and Koopman, section 7.5)."""
+    R, later = step.now.R, step.later
+    var = jnp.concatenate([variances(step.D), variances(R.T @ later.N @ R)])
+    return (jnp.vstack([step.u, R.T @ later.r]), var), None
+
+
+def _multipliers_task(forward: Forward) -> Answer:
+    columns, var = run_backward(forward, _multipliers).stacked
+    # On the augmented route the estimate of the start takes up part of each variance.
+    left = var - jnp.sum(columns[..., 1:] ** 2, axis=-1)
+    return Answer((columns[..., 0], left, var.max(axis=0)))
+
+
+def auxiliary(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Float[np.ndarray, "n p+r"]:
+    """The t statistic of a shock to each observation and to each state disturbance at each step.
+
+    For uncorrelated disturbances this is the smoothed disturbance over its standard deviation
+    (Harvey and Koopman 1992). The disturbance's own variance cancels from that ratio, so the
+    statistic exists also where the variance is zero (de Jong and Penzer 1998). It is NaN where the
+    data say nothing of such a shock, and zero for a system that describes them without noise.
+    """
+    if is_noiseless(ssm):
+        return np.zeros((len(y), sum(ssm.cross_cov.shape[-2:])))
+    value, var, largest = run_on_host(_multipliers_task, ssm, y).value
+    seen = var > epsilon(var, 2 / 3) * largest
+    return np.where(seen, value / np.sqrt(np.where(seen, var, 1)), np.nan)[: len(y)]

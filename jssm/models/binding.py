@@ -1,0 +1,162 @@
+"""A model meets its data: the system over their steps, and each component's place in it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.base.arrays import AnyArray, array_module
+from jssm.base.runtime import full_precision
+from jssm.base.sizes import check_size
+from jssm.data.series import Series, read_series
+from jssm.models.model import Model
+from jssm.system.statespace import StateSpace, unchecked, window
+
+
+def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
+    """The data as the model needs them, and the model with their columns filled in."""
+    inputs = read_series(y, exog, times, clock=model._clock, regressors=model._regressors)
+    width = inputs.y.shape[1] if inputs.y.ndim == 2 else 1
+    if not model._joint:
+        if width != 1:
+            raise ValueError(
+                f"y has shape {inputs.y.shape}; this model needs (n,). For a batch use "
+                "jssm.fit_many, and to model the series together jssm.correlated(model)."
+            )
+        if inputs.y.ndim == 2:
+            inputs = dataclasses.replace(inputs, y=inputs.y[:, 0])
+    elif not width:
+        raise ValueError("y has no columns; it needs one for each series.")
+    series = tuple(map(str, inputs.columns or range(width)))
+    bound = model._bind(series, inputs.exog_columns)
+    check_size(bound._state_count)
+    return bound, inputs
+
+
+def state_space(
+    model: Model,
+    params: Mapping[str, Any],
+    inputs: Series,
+    start: tuple[Any, Any, Any] | None = None,
+) -> StateSpace:
+    """The system over the steps of `inputs`, differentiable in the parameters.
+
+    A regressor that is NaN counts as zero, so the signal in that row means nothing; see `Part`.
+
+    Args:
+        model: A model from `read_for`, as `Fit.model` is.
+        params: Its parameters.
+        inputs: The data, extended data, or a stretch that follows others.
+        start: To go on filtering, the last predicted mean, finite covariance and diffuse factor of
+            the stretch before. In continuous time those hold at that stretch's last time, as it
+            could not know the next, and they are carried forward here.
+    """
+    ssm = model._system(params, model._known(inputs))
+    if start is None:
+        return ssm
+    a, P, A = start
+    if inputs.times is not None and inputs.previous_time is not None:
+        times = np.append(inputs.previous_time, inputs.times[0])
+        exog = None if inputs.exog is None else inputs.exog[[0, 0]]
+        bridge = dataclasses.replace(inputs, y=inputs.y[[0, 0]], exog=exog, times=times)
+        step = window(model._system(params, model._known(bridge)), 0, 1)
+        T, R, Q = (
+            field[0] if field.ndim == 3 else field
+            for field in (step.transition, step.selection, step.state_cov)
+        )
+        with full_precision():
+            a, P, A = T @ a, T @ P @ T.T + R @ Q @ R.T, T @ A
+    return unchecked(ssm, initial_mean=a, initial_cov=P, diffuse=A)
+
+
+class Part(NamedTuple):
+    """A component's place in the system.
+
+    Attributes:
+        name: The prefix of its parameters.
+        states: Its states. There are none for pure noise.
+        labels: Their names.
+        disturbances: Its state disturbances.
+        design: Its columns of Z. NaN in a row whose regressors are not known.
+        coefficients: The positions, among its own states, of those that are regression effects.
+        noisy: Whether it adds to the observation noise.
+    """
+
+    name: str
+    states: slice
+    labels: tuple[str, ...]
+    disturbances: slice
+    design: Float[AnyArray, "*#n p k"]
+    coefficients: tuple[int, ...]
+    noisy: bool
+
+
+def parts(model: Model, params: Mapping[str, Any], inputs: Series) -> list[Part]:
+    """Each component's place in `state_space(model, params, inputs)`."""
+    known, found, m, r = model._known(inputs, unknown=np.nan), [], 0, 0
+    blocks = model._blocks(params, known)
+    for (name, component), block in zip(model._named.items(), blocks, strict=True):
+        states = slice(m, m := m + block.selection.shape[-2])
+        disturbances = slice(r, r := r + block.selection.shape[-1])
+        design = array_module(block.design).asarray(block.design)
+        effects = component._coefficients()
+        noisy = block.obs_cov is not None
+        found.append(Part(name, states, component._states(), disturbances, design, effects, noisy))
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound:
+    """A model together with its data, from `jssm.bind`."""
+
+    _model: Model
+    _inputs: Series = dataclasses.field(repr=False)
+
+    @property
+    def y(self) -> Float[np.ndarray, "n *p"]:
+        """The observations in order of time, with NaN for each step that was left out."""
+        return self._inputs.y
+
+    @property
+    def index(self) -> Any:
+        """Their pandas labels, or None for an array."""
+        return self._inputs.index
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+        return self._model.param_names
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return self._model._state_names
+
+    def state_space(self, params: Mapping[str, Any]) -> StateSpace:
+        """The system over the steps of `y`, differentiable in the parameters."""
+        return state_space(self._model, params, self._inputs)
+
+
+def bind(model: Model, y: Any, *, exog: Any = None, times: Any = None) -> Bound:
+    """Give a model its data as `jssm.fit` would, to use it with `jssm.loglik` and the like.
+
+    Regressors, times and the columns of y settle a model's matrices and the names of its
+    parameters. The arguments are those of `jssm.fit`.
+
+    Returns:
+        An object with the observations in order of time as `y`, their `index`, the `param_names`
+        and `state_names`, and `state_space(params)`, which is differentiable.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Intervention("1899") + jssm.Irregular()
+        >>> nile = jssm.bind(model, jssm.datasets.nile())
+        >>> nile.state_names
+        ('level.level', 'step.effect')
+        >>> nile.state_space({"level.var": 1.0, "irregular.var": 2.0}).design.shape
+        (100, 1, 2)
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a sum of components; found {model!r}.")
+    return Bound(*read_for(model, y, exog, times))

@@ -1,0 +1,145 @@
+"""Groups of parameters that form matrices: covariances, loadings and vector autoregressions."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.base.arrays import AnyArray, array_module, side_by_side, vector
+from jssm.models.constraints import Constraint
+
+_ROUNDING = 1e-12  # of a correlation
+
+
+def covariance_names(variance: str, series: Sequence[str]) -> tuple[str, ...]:
+    """The lower triangle by rows: `var[a]`, `cov[a,b]`, `var[b]` and so on."""
+    covariance = variance.replace("var", "cov", 1)
+    return tuple(
+        f"{variance}[{series[i]}]" if i == j else f"{covariance}[{series[j]},{series[i]}]"
+        for i in range(len(series))
+        for j in range(i + 1)
+    )
+
+
+def covariance_units(variance: str, series: Sequence[str], units: np.ndarray) -> dict[str, float]:
+    """The units of each entry, from those of the series."""
+    products = np.outer(units, units)[np.tril_indices(len(series))]
+    return dict(zip(covariance_names(variance, series), products, strict=True))
+
+
+def covariance(params: Mapping[str, Any], variance: str, series: Sequence[str]) -> Any:
+    """The matrix that the named parameters make."""
+    return _symmetric(vector([params[name] for name in covariance_names(variance, series)]))
+
+
+def _symmetric(triangle: Float[AnyArray, "k *batch"]) -> Float[AnyArray, "p p *batch"]:
+    p = math.isqrt(2 * len(triangle))
+    place = np.zeros((p, p), int)
+    place[np.tril_indices(p)] = np.arange(len(triangle))
+    return triangle[np.maximum(place, place.T)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariance(Constraint):
+    """A covariance matrix through its Cholesky factor, which reaches the singular ones too."""
+
+    sds: tuple[float, ...] = (1.0, 0.2)  # starting values, as for a variance
+    requirement = "form a positive semidefinite covariance matrix"
+    power = 2
+
+    @property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(math.isqrt(2 * len(self.names)))
+
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
+        """The lower triangle of L L'."""
+        full = _symmetric(free * scale)
+        L = full * np.tri(len(full)).reshape(full.shape[:2] + (1,) * (free.ndim - 1))
+        return (L[:, None] * L[None]).sum(axis=2)[self._places]
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The lower triangle of L, relative to the scale."""
+        if not self.holds(values):
+            return np.full(len(values), np.nan)
+        rest = _symmetric(values / scale**2)
+        L, own = np.zeros_like(rest), np.diag(rest)
+        for j in range(len(rest)):
+            if rest[j, j] > _ROUNDING * own[j]:
+                L[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+                rest = rest - np.outer(L[:, j], L[:, j])
+        return L[self._places]
+
+    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+        """Whether the correlations have no negative eigenvalue."""
+        xp = array_module(values)
+        cov = xp.moveaxis(_symmetric(xp.nan_to_num(values)), (0, 1), (-2, -1))
+        sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+        bound = sd[..., None] * sd[..., None, :]
+        correlation = xp.where(bound > 0, cov / xp.where(bound > 0, bound, 1), xp.sign(cov))
+        weakest = xp.linalg.eigvalsh(correlation)[..., 0]
+        return xp.isfinite(values).all(axis=0) & (weakest >= -_ROUNDING)
+
+    def candidates(self) -> np.ndarray:
+        """Cholesky factors of uncorrelated series, one for each starting standard deviation."""
+        return np.outer(self.sds, np.equal(*self._places))
+
+    def inside(self, free: np.ndarray) -> np.ndarray:
+        """The factor with its diagonal raised above zero, so that the matrix is not singular."""
+        return np.where(np.equal(*self._places), np.maximum(free, 0.01 * min(self.sds)), free)
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """The standard deviation of each entry's row."""
+        rows = self._places[0]
+        return np.sqrt(free**2 @ (rows[:, None] == rows))
+
+
+@dataclasses.dataclass(frozen=True)
+class Free(Constraint):
+    """Numbers with no constraint, in units of a power of the scale."""
+
+    starts: tuple[tuple[float, ...], ...] = dataclasses.field(compare=False)
+    power: int = 0
+    requirement = "be finite"
+
+    def constrain(
+        self, free: Float[AnyArray, "k *batch"], scale: Any
+    ) -> Float[AnyArray, "k *batch"]:
+        """The free numbers times their power of the scale."""
+        return free * scale**self.power
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The parameters divided by their power of the scale."""
+        return values / scale**self.power
+
+    def candidates(self) -> np.ndarray:
+        """The starting values."""
+        return np.array(self.starts)
+
+
+def companion(lags: Float[AnyArray, "blocks p p"]) -> Float[AnyArray, "m m"]:
+    """The transition with these matrices down its first block column, and shifts beside them."""
+    m, p = lags.shape[0] * lags.shape[1], lags.shape[1]
+    return side_by_side([lags.reshape(m, p), np.eye(m, m - p)])
+
+
+@dataclasses.dataclass(frozen=True)
+class VectorStationary(Free):
+    """The matrices of a stationary vector autoregression, lag by lag and row by row.
+
+    They are their own free numbers. The exact likelihood falls without bound towards a unit root
+    and is NaN beyond, which keeps a search inside.
+    """
+
+    size: int = 1
+    requirement = "be those of a stationary vector autoregression"
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The coefficients themselves, or NaN if the autoregression is not stationary."""
+        T = companion(values.reshape(-1, self.size, self.size))
+        stable = np.isfinite(T).all() and np.abs(np.linalg.eigvals(T)).max() < 1
+        return values if stable else values * np.nan

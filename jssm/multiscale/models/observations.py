@@ -1,0 +1,178 @@
+"""The one place where observations come in, and what they say about each leaf and the root."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.base.runtime import is_traced
+from jssm.data.reading import as_floats, is_pandas, read_steps
+from jssm.multiscale.models.model import NodeModel, check_model
+from jssm.multiscale.models.parameters import Parameters, Shape
+from jssm.system.observations import NARROWING, has_precision
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Sample(NamedTuple):
+    """The observations, NaN where missing, and their leaves. None means one for each leaf."""
+
+    values: Float[Array, " n"]
+    leaf: Int[Array, " n"] | None
+
+
+class Message(NamedTuple):
+    """What some data say about each node: `mean ~ N(Y, var)` where `seen`, and else zeros."""
+
+    mean: Float[Array, " nodes"]
+    var: Float[Array, " nodes"]
+    seen: Bool[Array, " nodes"]
+
+
+class Leaves(NamedTuple):
+    """The observations of each leaf, reduced to their mean."""
+
+    message: Message  # of the data less `offset` times the loading
+    offset: Float[Array, ""]  # keeps the digits of data that are far from zero
+    loglik: Float[Array, ""]  # of the deviations within the leaves
+    singular: Bool[Array, ""]
+    valid: Bool[Array, ""]
+
+
+class Root(NamedTuple):
+    """The root, or other nodes, given their data. The multiplier is that of their message."""
+
+    mean: Float[Array, " nodes"]
+    var: Float[Array, " nodes"]  # zero if it is unidentified
+    multiplier: Float[Array, " nodes"]
+    precision: Float[Array, " nodes"]
+    loglik: Float[Array, ""]
+    singular: Bool[Array, ""]
+    identified: Bool[Array, ""]
+
+
+def read_sample(model: NodeModel, z: Any, leaf: Any) -> Sample:
+    """Check the observations against the model's leaves."""
+    check_model(model)
+    if is_traced(z):
+        values: Any = jnp.asarray(z)
+    else:
+        values = read_steps(z, "z", regular=False) if leaf is None else as_floats(z, "z")
+        if is_pandas(z) and is_pandas(leaf) and not z.index.equals(leaf.index):
+            raise ValueError("leaf and z have different indexes. Give them the same one.")
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    leaves = model.sizes[-1]
+    if leaf is None:
+        if values.shape != (leaves,):
+            raise ValueError(
+                f"z has shape {values.shape}, but the model has {leaves} leaves, so z must be "
+                f"({leaves},) with NaN for none. For several observations in a leaf pass leaf=, "
+                "and for a batch use jax.vmap."
+            )
+        return Sample(values, None)
+    leaf = read_leaves(leaf, leaves)
+    if values.shape != leaf.shape:
+        raise ValueError(
+            f"leaf has shape {leaf.shape} and z {values.shape}; give one leaf for each value."
+        )
+    return Sample(values, leaf)
+
+
+def read_leaves(leaf: Any, leaves: int) -> Int[Array, " n"]:
+    """Check the positions of the leaves that hold the observations."""
+    traced = is_traced(leaf)
+    leaf = jnp.asarray(leaf) if traced else np.array(leaf)
+    if leaf.ndim != 1 or (leaf.size and leaf.dtype.kind not in "iu"):
+        raise ValueError(f"leaf must list integers; found {leaf.dtype} of shape {leaf.shape}.")
+    if not traced and (outside := (leaf < 0) | (leaf >= leaves)).any():
+        i = int(outside.argmax())
+        raise ValueError(f"leaf[{i}] is {leaf[i]}, but the leaves run from 0 to {leaves - 1}.")
+    return leaf if traced else leaf.astype(np.int32)
+
+
+def working_model(model: NodeModel, dtype: Any) -> tuple[Parameters, Shape]:
+    """The model as arrays of one dtype."""
+    params = jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), model._parameters)
+    return params, model._shape(dtype)
+
+
+def model_dtype(model: NodeModel) -> np.dtype:
+    """The dtype to work in when there are no data to set it."""
+    dtype = np.result_type(*model._dtypes)
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise TypeError(NARROWING.format(name="model"))
+    return dtype
+
+
+def prepare(model: NodeModel, z: Any, leaf: Any) -> tuple[Parameters, Shape, Sample]:
+    """Check a model against its observations, and bring both to the working dtype."""
+    sample = read_sample(model, z, leaf)
+    if has_precision(z):
+        if jax.dtypes.canonicalize_dtype(sample.values.dtype) != sample.values.dtype:
+            raise TypeError(NARROWING.format(name="z"))
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(sample.values.dtype, *model._dtypes))
+    else:
+        dtype = model_dtype(model)
+    return *working_model(model, dtype), sample._replace(values=sample.values.astype(dtype))
+
+
+def reduce_leaves(params: Parameters, sample: Sample, leaves: int) -> Leaves:
+    """Split the observations into each leaf's mean and the deviations from it."""
+    z, leaf = sample
+    present, valid = ~jnp.isnan(z), ~jnp.isinf(z).any()
+    z, weight = jnp.where(present, z, 0), present.astype(z.dtype)
+    loading = jnp.broadcast_to(1 if params.loadings is None else params.loadings, (leaves,))
+    loading = loading.astype(z.dtype) if leaf is None else loading.astype(z.dtype)[leaf]
+    norm = jnp.sum(weight * loading**2)
+    offset = lax.stop_gradient(jnp.sum(loading * z) / jnp.where(norm > 0, norm, 1))
+    z = weight * (z - offset * loading)
+    if leaf is None:
+        message = Message(z, weight * params.obs_var, present)
+        return Leaves(message, offset, jnp.zeros_like(offset), jnp.zeros((), bool), valid)
+
+    count, total = jax.ops.segment_sum(jnp.stack([weight, z], axis=1), leaf, leaves).T
+    seen, several, count = count > 0, count > 1, jnp.maximum(count, 1)
+    mean = total / count
+    squares = jax.ops.segment_sum(weight * (z - mean[leaf]) ** 2, leaf, leaves)
+    var = jnp.where(several, params.obs_var, 1)
+    loglik = -jnp.sum((count - 1) * (LOG_2PI + jnp.log(var)) + jnp.log(count) + squares / var) / 2
+    message = Message(mean, jnp.where(seen, params.obs_var / count, 0), seen)
+    valid &= jnp.all((leaf >= 0) & (leaf < leaves))
+    return Leaves(message, offset, loglik, jnp.any(var == 0), valid)
+
+
+def combine(message: Message, prior_mean: Array, prior_var: Array | None) -> Root:
+    """Join a message to an independent prior, which is diffuse if its variance is None."""
+    mean, var, seen = message
+    if prior_var is None:
+        zero, no = jnp.zeros_like(mean), jnp.zeros((), bool)
+        loglik = -LOG_2PI / 2 * seen.astype(mean.dtype).sum()
+        return Root(jnp.where(seen, mean, prior_mean), var, zero, zero, loglik, no, seen.all())
+    total = jnp.where(seen, var + prior_var, 1)
+    precision = seen.astype(mean.dtype) / total
+    multiplier = precision * (mean - prior_mean)
+    kept = jnp.where(seen, var / total, 1)
+    terms = jnp.where(seen, LOG_2PI + jnp.log(total) + multiplier * (mean - prior_mean), 0)
+    return Root(
+        mean=kept * prior_mean + prior_var * precision * mean,
+        var=kept * prior_var,
+        multiplier=multiplier,
+        precision=precision,
+        loglik=-terms.sum() / 2,
+        singular=jnp.any(total == 0),
+        identified=jnp.ones((), bool),
+    )
+
+
+class Pass(NamedTuple):
+    """The log-likelihood of the leaves' means, with the checks of the pass that found it."""
+
+    loglik: Float[Array, ""]
+    singular: Bool[Array, ""]
+    identified: Bool[Array, ""]
+    loss: Float[Array, ""]  # the factor by which rounding has grown

@@ -1,0 +1,1 @@
+"""What a fit returns, and everything that is read from it."""

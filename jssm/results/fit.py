@@ -1,0 +1,267 @@
+"""What `jssm.fit` returns. Everything derived is worked out on demand."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jssm.base.status import FitStatus
+from jssm.data.calendar import pandas
+from jssm.data.series import Series
+from jssm.estimation.problem import Estimate
+from jssm.models.model import Model
+from jssm.results import tables
+from jssm.results.forecast import Forecast
+from jssm.results.history import History, called
+from jssm.results.report import Report
+from jssm.results.summary import summarise
+from jssm.results.uncertainty import Panel, Uncertainty
+from jssm.system.statespace import StateSpace
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """A model fitted to one series, or to several jointly.
+
+    Results over time take the estimates as known, and are on the index of y if it has one. Whatever
+    the data do not identify has a mean of NaN and an infinite standard deviation.
+
+    Attributes:
+        model: The model or function that was fitted.
+        params: The estimates: a dict by name, or for a function a pytree like its `start`.
+        loglik: The diffuse log-likelihood at the estimates.
+        status: A `jssm.FitStatus`.
+        message: The status in words.
+        steps: The number of updates that the optimiser made.
+        method: The route that ran.
+    """
+
+    model: Any
+    params: Any
+    loglik: float
+    status: FitStatus
+    message: str = dataclasses.field(repr=False)
+    steps: int = dataclasses.field(repr=False)
+    method: str = dataclasses.field(repr=False)
+    _inputs: Series | None = dataclasses.field(repr=False)  # None where y could not be read
+    _fixed: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # held at given values
+    _shared: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # estimated from a panel
+    _panel: Panel | None = dataclasses.field(default=None, repr=False)
+    # After `update`: the fit that made the estimates, and all the data so far.
+    _updated: tuple["Fit", History] | None = dataclasses.field(default=None, repr=False)
+    _rank: int | None = dataclasses.field(default=None, repr=False)  # None: ask the filter
+
+    @classmethod
+    def _of(
+        cls,
+        model: Any,
+        inputs: Series | None,
+        params: Any,
+        estimate: Estimate,
+        fixed: tuple[str, ...] = (),
+        shared: tuple[str, ...] = (),
+        panel: Panel | None = None,
+    ) -> "Fit":
+        return cls(
+            model=model,
+            params=params,
+            loglik=estimate.loglik,
+            status=estimate.status,
+            message=estimate.message,
+            steps=estimate.steps,
+            method=estimate.method,
+            _inputs=inputs,
+            _fixed=fixed,
+            _shared=shared,
+            _panel=panel,
+            _rank=estimate.rank,
+        )
+
+    def _estimated_on(self) -> Series:
+        if np.isnan(self.loglik) or self._inputs is None:
+            raise ValueError(f"This fit has no estimates. {self.message}")
+        return self._inputs
+
+    @functools.cached_property
+    def _history(self) -> History:
+        if self._updated:
+            return self._updated[1]
+        return History.of(self.model, self.params, self._estimated_on(), self.loglik)
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if self._updated:
+            return self._updated[0]._uncertainty
+        return Uncertainty(self._history, self.loglik, self._fixed, self._panel)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return self.status == FitStatus.CONVERGED
+
+    @property
+    def state_space(self) -> StateSpace:
+        """The system at the estimates, in float64, over every step that the fit has seen."""
+        self._estimated_on()
+        if isinstance(self.model, Model):
+            return self._history.ssm
+        system = called(self.model, self.params)
+        return self._history.ssm if self._updated and isinstance(system, StateSpace) else system
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed values."""
+        return int(np.count_nonzero(~np.isnan(self._history.whole.y)))
+
+    def _criterion(self, penalty: float) -> float:
+        rank = self._history.end.rank if self._rank is None else self._rank
+        return penalty * (len(self._uncertainty.names) + rank) - 2 * self.loglik
+
+    @property
+    def aic(self) -> float:
+        """`2 (k + q) - 2 loglik`, for k estimated parameters and q identified diffuse states."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """`(k + q) log(nobs) - 2 loglik`, with k and q as in `aic`."""
+        return self._criterion(math.log(self.nobs))
+
+    @property
+    def at_boundary(self) -> tuple[str, ...]:
+        """The parameters at an edge of their range, such as a variance of zero."""
+        flags = zip(self._uncertainty.names, self._uncertainty.boundary, strict=True)
+        return tuple(name for name, flag in flags if flag)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The states that the data do not identify, such as those of collinear regressors."""
+        return tables.unidentified_states(self._history)
+
+    def std_errors(self, kind: str = "hessian") -> Any:
+        """The standard errors of `params`, in the same form.
+
+        A parameter that is fixed or `at_boundary` gets NaN, and is taken as known for the others.
+        One that the likelihood does not determine gets infinity.
+
+        Args:
+            kind: "hessian" inverts the exact Hessian. "sandwich" puts the outer product of each
+                step's score between two such inverses, and holds also for noise that is not normal.
+
+        Example:
+            >>> nile = jssm.fit(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
+            >>> {name: round(error, -1) for name, error in nile.std_errors().items()}
+            {'level.var': 1280.0, 'irregular.var': 3150.0}
+        """
+        return self._uncertainty.like_params(self._uncertainty.std_errors(kind))
+
+    def param_cov(self, kind: str = "hessian") -> Any:
+        """The covariance of the estimated parameters as a DataFrame. See `std_errors`."""
+        names = self._uncertainty.names
+        return pandas().DataFrame(self._uncertainty.covariance(kind), names, names)
+
+    def coefficients(self) -> Any:
+        """A DataFrame of regression and intervention effects, with `estimate` and `std_error`.
+
+        A drifting coefficient is given at the last step; `states` has its path.
+        """
+        return tables.coefficients(self._history)
+
+    def summary(self, *, kind: str = "hessian", lags: int | None = None) -> Report:
+        """A report to print, or to show in a notebook. See `std_errors` and `diagnostics`."""
+        return summarise(self, kind, lags)
+
+    def components(self, statistic: str = "mean") -> Any:
+        """A DataFrame of each component's smoothed contribution. They sum to y.
+
+        Args:
+            statistic: "mean", or "sd" for the standard deviations.
+        """
+        return tables.components(self._history, statistic)
+
+    def signal(self, statistic: str = "mean") -> Any:
+        """The smoothed y without its observation noise, also in gaps: its "mean" or its "sd"."""
+        return tables.signal(self._history, statistic)
+
+    def states(self, statistic: str = "mean") -> Any:
+        """A DataFrame of the smoothed states by name: their "mean" or their "sd"."""
+        return tables.states(self._history, statistic)
+
+    def residuals(self, *, raw: bool = False) -> Any:
+        """The one-step prediction errors, each over its standard deviation unless `raw`.
+
+        They are NaN where y is missing and where the prediction is diffuse, and nowhere else.
+        """
+        return tables.residuals(self._history, raw)
+
+    def diagnostics(self, lags: int | None = None) -> Any:
+        """A DataFrame of tests on `residuals`: `ljung_box`, `normality` and `heteroskedasticity`.
+
+        Args:
+            lags: The autocorrelations in the Ljung-Box test. By default enough to leave it the
+                square root of the number of residuals as degrees of freedom.
+        """
+        return tables.test_table(self._history, len(self._uncertainty.names), lags)
+
+    def auxiliary_residuals(self) -> Any:
+        """A DataFrame of standardised smoothed disturbances, which show outliers and breaks.
+
+        Each is the t statistic of a shock at that step. A shock to a state shows in y a step later.
+        """
+        return tables.auxiliary_residuals(self._history)
+
+    def forecast(
+        self, steps: int, *, exog: Any = None, times: Any = None, system: Any = None
+    ) -> Forecast:
+        """Predict the observations after the end of y.
+
+        Args:
+            steps: How many.
+            exog: The regressors at those steps, if the model has any.
+            times: Their times, for a continuous-time model.
+            system: For a function whose system varies in time, the `StateSpace` over those steps
+                alone, or a function from the parameters to it. Its start is not used.
+        """
+        return self._history.forecast(steps, exog, times, system)
+
+    def update(self, y: Any, *, exog: Any = None, times: Any = None, system: Any = None) -> "Fit":
+        """A fit with the same estimates that has also seen some new observations.
+
+        Its results are those of one pass over all the data, but the old steps are not filtered
+        again. Standard errors of the parameters stay those of the data they were estimated on.
+
+        Args:
+            y: The new observations alone. Dates that are left out count as missing.
+            exog: As for `forecast`.
+            times: As for `forecast`.
+            system: As for `forecast`.
+
+        Example:
+            >>> flow = jssm.datasets.nile()
+            >>> early = jssm.fit(jssm.Level() + jssm.Irregular(), flow[:"1960"])
+            >>> early.update(flow["1961":]).forecast(1).mean.index.year.tolist()
+            [1971]
+        """
+        history = self._history.extended(y, exog, times, system)
+        loglik = self.loglik if np.isinf(self.loglik) else history.end.loglik
+        source = self._updated[0] if self._updated else self
+        return dataclasses.replace(self, loglik=loglik, _updated=(source, history), _rank=None)
+
+    def plot_components(self, *, level: float = 0.95, series: Hashable = None) -> Any:
+        """Draw the signal over the data, and each component, and return the matplotlib figure.
+
+        Args:
+            level: The probability of the bands.
+            series: The column of y to show, if it has several.
+        """
+        return tables.plot_components(self._history, level, series)
+
+    def plot_diagnostics(self, *, lags: int | None = None, series: Hashable = None) -> Any:
+        """Draw `residuals` in time, as a histogram, a Q-Q plot and a correlogram of `lags` lags.
+
+        `series` and the result are as for `plot_components`.
+        """
+        return tables.plot_diagnostics(self._history, lags, series)

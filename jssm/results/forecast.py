@@ -1,0 +1,140 @@
+"""Forecasts: the filter, run on past the end of the data."""
+
+import dataclasses
+import numbers
+import statistics
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jssm.base.arguments import check_count
+from jssm.base.runtime import library_settings
+from jssm.base.sizes import check_memory
+from jssm.data.labels import Labels
+from jssm.inference.prediction import predict
+from jssm.inference.simulation import simulate
+from jssm.results import plots
+from jssm.system.statespace import StateSpace, window
+
+
+def quantile(level: Any) -> float:
+    """The half width of a central normal interval, in standard deviations."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; found {level!r}.")
+    return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+class ForecastOrigin(NamedTuple):
+    """The system and the data behind a forecast, from which its paths are drawn."""
+
+    ssm: StateSpace  # over the steps of y, and then the future
+    y: Float[np.ndarray, "n p"]  # empty if the system starts at the first future step
+    past: Any  # all the data with their labels, or a function that joins them when they are needed
+
+    def data(self) -> Any:
+        """All the observations, with their labels."""
+        return self.past() if callable(self.past) else self.past
+
+    def _stored_state(self) -> dict[str, Any]:
+        return self._asdict() | {"past": self.data()}
+
+    def paths(self, steps: int, draws: int, seed: Any) -> Float[np.ndarray, "steps p draws"]:
+        """Draws of the future observations, given the past."""
+        n, future = len(self.y), window(self.ssm, len(self.y), None)
+        what = f"Drawing {draws:,} paths of {steps:,} steps"
+        check_memory(32.0 * draws * steps * sum(self.ssm.design.shape[-2:]), what, "Draw fewer")
+        if n:
+            future = predict(window(self.ssm, 0, n), self.y).end.of(future)
+        with library_settings():
+            key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
+            return np.moveaxis(np.array(simulate(key, future, steps, draws=draws).y), 0, -1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Forecast:
+    """Predictions of future observations, which take the parameters as known.
+
+    They are pandas objects on the continued index if y was one, and arrays otherwise. They have a
+    series axis if y has one.
+
+    Attributes:
+        mean: The expected values. NaN where the data do not identify the prediction.
+        sd: Their standard deviations, observation noise included. Infinite where `mean` is NaN.
+    """
+
+    mean: Any
+    sd: Any
+    _labels: Labels = dataclasses.field(repr=False)
+    _origin: ForecastOrigin | None = dataclasses.field(repr=False)  # None for a batch
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval with the given probability."""
+        half = quantile(level) * self.sd
+        centre = np.nan_to_num(np.asarray(self.mean))  # An unidentified step gets the whole line.
+        return centre - half, centre + half
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with the columns `mean`, `sd`, `lower` and `upper`."""
+        names, values = (
+            ("mean", "sd", "lower", "upper"),
+            (self.mean, self.sd, *self.interval(level)),
+        )
+        parts = (np.reshape(np.asarray(x), (len(x), -1)) for x in values)
+        return self._labels.table(dict(zip(names, parts, strict=True)))
+
+    def sample(self, draws: int, *, seed: Any = 0) -> Any:
+        """Draw whole future paths, for questions about totals, peaks or transformed values.
+
+        Args:
+            draws: The number of paths.
+            seed: An integer or a JAX random key. The same seed gives the same paths.
+
+        Returns:
+            An array (steps, draws), or (steps, p, draws) for several series. For pandas data, a
+            DataFrame with a column for each draw, grouped by series if there are several.
+        """
+        origin = self._of_one_fit()
+        check_count("draws", draws)
+        if not isinstance(seed, int | np.integer | jax.Array):
+            raise TypeError(f"seed must be an integer or a JAX random key; found {seed!r}.")
+        if np.isinf(np.asarray(self.sd)).any():
+            raise ValueError(
+                "No paths can be drawn, because the data do not identify every step of this "
+                "forecast. See where its sd is infinite."
+            )
+        paths, (index, columns, _) = origin.paths(len(self.sd), draws, seed), self._labels
+        by_draw = Labels(index, range(draws))
+        if columns is None:
+            return by_draw.like_y(paths[:, 0])
+        if index is None:
+            return paths
+        return by_draw.table(dict(zip(columns, paths.swapaxes(0, 1), strict=True)))
+
+    def plot(
+        self,
+        *,
+        levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+        past: int | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the data and a fan of intervals, with a panel for each series. Needs matplotlib.
+
+        Args:
+            levels: The probabilities of the intervals.
+            past: How many of the last observations to show. By default all.
+            ax: The axes to draw on, one for each series. By default a new figure's.
+
+        Returns:
+            The matplotlib figure.
+        """
+        if past is not None:
+            check_count("past", past)
+        widths = {level: quantile(level) for level in np.atleast_1d(levels).tolist()}
+        return plots.fan(self._of_one_fit().data(), self.mean, self.sd, widths, past, ax)
+
+    def _of_one_fit(self) -> ForecastOrigin:
+        if self._origin is None:
+            raise ValueError("This forecast is of a batch. Use fits[i].forecast for one series.")
+        return self._origin

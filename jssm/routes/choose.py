@@ -1,0 +1,314 @@
+"""The one place that knows the order of the routes and when to fall back.
+
+With `method="auto"` the order is: a shortcut where the system allows one, the exact filter, and the
+augmented filter. There is one rule. The next route runs where a result is `inaccurate`, and of the
+two results the one that has lost fewer digits is kept. Under tracing the rule is a `cond`, in
+`solver`. For concrete values it is a second call on the failures alone, in `each_on_its_route`.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil, with_derivatives_of
+from jssm.base.batching import branch
+from jssm.base.runtime import is_traced, library_settings
+from jssm.base.status import AUGMENTING, Route, Status
+from jssm.kalman.forward import Forward
+from jssm.kalman.records import Answer
+from jssm.kalman.score import ScoreTask
+from jssm.routes.checked import Accuracy, Outcome, Task, checked_pass, sparsity_of
+from jssm.routes.differencing import find_differencing, rank_one_loglik, suits_rank_one
+from jssm.routes.plan import Plan, check_plan, try_plan
+from jssm.routes.projection import is_wide, projected_score
+from jssm.system.checks import check_values
+from jssm.system.observations import Data, prepare, split_gaps
+from jssm.system.padding import padded
+from jssm.system.statespace import StateSpace
+
+Way = TypeVar("Way")
+Result = TypeVar("Result")
+Scored = tuple[Array, dict[str, Array], Any]  # the log-likelihood, its gradients, and anything else
+Scorer = Callable[[tuple[str, ...], StateSpace, Array], Scored]  # of the wanted names, ssm and y
+
+METHODS = {
+    "auto": Route.EXACT,
+    "exact": Route.EXACT,
+    "partial_square_root": Route.EXACT,
+    "multivariate": Route.MULTIVARIATE,
+    "square_root": Route.SQUARE_ROOT,
+    "augmented": Route.AUGMENTED,
+    "parallel": Route.PARALLEL,
+}
+SHORTCUTS = {
+    "rank_one": (
+        "one float64 series with no gaps, a system that is constant in time, a wholly diffuse "
+        "state, and a plan or concrete design, transition and diffuse, which have no derivative"
+    ),
+    "projected": (
+        "at least six series and twice as many as states, a constant diagonal obs_cov with no zero "
+        "variance, and no cross_cov"
+    ),
+}
+FIT_METHODS = (*METHODS, "rank_one")
+_GEOMETRY = ("design", "transition", "diffuse")
+
+
+def routes_for(method: str) -> tuple[Route, ...]:
+    """The general routes that a method may take, in order."""
+    if method in SHORTCUTS:
+        return ()
+    return (Route.EXACT, Route.AUGMENTED) if method == "auto" else (METHODS[method],)
+
+
+def ways_to_fit(method: str, rank_one: Way | None, on_route: Callable[[Route], Way]) -> list[Way]:
+    """The likelihoods that a fit tries, in order. `rank_one` is None where it does not apply."""
+    if method == "rank_one" and rank_one is None:
+        raise ValueError(
+            "method='rank_one' needs one series with few gaps, and a sum of components in discrete "
+            "time with no drifting regression and no shared unit root. Use method='auto'."
+        )
+    first = [rank_one] if rank_one is not None and method in ("auto", "rank_one") else []
+    return [*first, *map(on_route, routes_for(method))]
+
+
+def _is_better(second: Accuracy, first: Accuracy) -> Any:
+    return first.inaccurate & (second.loss <= first.loss)
+
+
+def each_on_its_route(
+    ways: Sequence[Way],
+    count: int,
+    run: Callable[[Way, list[int]], Iterable[tuple[Result, Accuracy]]],
+) -> list[Result]:
+    """The results of a batch. `run(way, positions)` gives those of some members, concretely."""
+    kept = list(run(ways[0], list(range(count))))
+    for way in ways[1:]:
+        if failed := [i for i, (_, accuracy) in enumerate(kept) if accuracy.inaccurate]:
+            for i, second in zip(failed, run(way, failed), strict=True):
+                kept[i] = second if _is_better(second[1], kept[i][1]) else kept[i]
+    return [result for result, _ in kept]
+
+
+def on_its_route(ways: Sequence[Way], run: Callable[[Way], tuple[Result, Accuracy]]) -> Result:
+    """`each_on_its_route` for a batch of one."""
+    return each_on_its_route(ways, 1, lambda way, _: [run(way)])[0]
+
+
+def _for_derivatives(accuracy: Accuracy, moved: Iterable[str], route: Route) -> Accuracy:
+    """The accuracy of a pass's derivatives along the fields that move.
+
+    Where an observation bypasses a nonzero P-infinity, any change of Z, T or A can make it diffuse.
+    Results are smooth across that change, but a recursion with a fixed rank pattern is not, and
+    misses a term of the derivative. The augmented route has no pattern.
+    """
+    if route in AUGMENTING or not any(name in _GEOMETRY for name in moved):
+        return accuracy
+    missed = accuracy.interleaved
+    return Accuracy(accuracy.inaccurate | missed, missed, jnp.where(missed, jnp.inf, accuracy.loss))
+
+
+def settle_plan(ssm: StateSpace, data: Data, plan: Plan | None, method: Any) -> Plan | None:
+    """Check the arguments, and make a plan if none is given, one is of use and one can be made."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(METHODS)}; found {method!r}. "
+            "(rank_one and projected serve loglik with gradient='score' alone, and jssm.Collapsed "
+            "loglik and filter.)"
+        )
+    if plan is not None:
+        check_plan(plan, ssm, data)
+        return plan
+    return None if METHODS[method] in AUGMENTING else try_plan(ssm, data)
+
+
+def raise_on_failure(code: Int[Array, ""], ssm: StateSpace) -> None:
+    """Turn a concrete status that leaves no result into an error."""
+    if is_traced(code):
+        return
+    status = Status(int(code))
+    if status == Status.INVALID_SYSTEM:
+        check_values(vars(ssm))
+    if status == Status.INACCURATE:
+        raise FloatingPointError(status.message)
+    if status > Status.INACCURATE:
+        raise ValueError(status.message)
+
+
+def solver(
+    like: StateSpace, plan: Plan | None, method: str
+) -> Callable[[Task, StateSpace, Data], Outcome]:
+    """The function that runs a task by this method. Where the status is concrete, a failure raises.
+
+    `like` is the system before any transformation has hidden its concrete fields.
+    """
+    route, sparsity, auto = METHODS[method], sparsity_of(like, plan), method == "auto"
+
+    def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
+        def on(route: Route, ssm: StateSpace, data: Data) -> tuple[Outcome, Accuracy]:
+            return checked_pass(task, ssm, data, plan, route, sparsity)
+
+        @jax.custom_jvp
+        def chosen(ssm: StateSpace, data: Data) -> Outcome:
+            first, accuracy = on(route, ssm, data)
+
+            def better_of_two() -> Outcome:
+                second, its_accuracy = on(Route.AUGMENTED, ssm, data)
+                better = _is_better(its_accuracy, accuracy)
+                return jax.tree.map(functools.partial(jnp.where, better), second, first)
+
+            return branch(accuracy.inaccurate, better_of_two, lambda: first) if auto else first
+
+        def chosen_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+            moved = set(moved_fields(vars(tangents[0]))) & set(_GEOMETRY)
+            if route in AUGMENTING or not (plan is None or plan._interleaved):
+                moved = set()
+            if not auto and not moved:
+                return jvp_of_moved(lambda *inputs: on(route, *inputs)[0], primals, tangents)
+            accuracy = on(route, *lax.stop_gradient(primals))[1]
+            accuracy = accuracy._replace(inaccurate=accuracy.inaccurate & auto)
+            switch = _for_derivatives(accuracy, moved, route).inaccurate
+
+            def either(ssm: StateSpace, data: Data) -> Outcome:
+                return branch(
+                    switch,
+                    lambda: on(Route.AUGMENTED, ssm, data)[0],
+                    lambda: on(route, ssm, data)[0],
+                )
+
+            return jvp_of_moved(either, primals, tangents)
+
+        chosen.defjvp(chosen_jvp, symbolic_zeros=True)
+        outcome = chosen(ssm, data)
+        raise_on_failure(outcome.status, ssm)
+        return outcome
+
+    return run
+
+
+def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outcome:
+    """Run a task by a method, with a plan if one can be made."""
+    return solver(ssm, settle_plan(ssm, data, plan, method), method)(task, ssm, data)
+
+
+def run_on_host(
+    task: Callable[[Forward], Answer], ssm: StateSpace, y: Float[np.ndarray, "n *p"]
+) -> Outcome:
+    """Run a task in float64 and return NumPy arrays, whose stacks over time may be longer than y.
+
+    The series is padded and has no plan, so many series share one program.
+
+    Raises:
+        ValueError: If the system or y is invalid, or y is impossible under the system.
+    """
+    with library_settings():
+        ssm, data = padded(*prepare(jax.device_get(ssm), np.asarray(y, np.float64)))
+
+        def on(route: Route) -> tuple[Outcome, Accuracy]:
+            return jax.device_get(checked_pass(Partial(task), ssm, data, None, route, None))
+
+        outcome = on_its_route(routes_for("auto"), on)
+        raise_on_failure(outcome.status, ssm)
+    if outcome.status == Status.IMPOSSIBLE:
+        raise ValueError(
+            "y differs from a prediction that has zero variance, so it is impossible under these "
+            "parameters. Fit the model again to all the data."
+        )
+    return outcome
+
+
+def _shortcut_first(
+    shortcut: Callable[..., tuple[Scored, Any]], general: Callable[..., Scored]
+) -> Callable[..., Scored]:
+    """The shortcut's result where it says that it holds. All derivatives are those of `general`."""
+
+    def either(ssm: StateSpace, y: Array) -> Scored:
+        scored, holds = shortcut(ssm, y)
+        return branch(~holds, lambda: general(ssm, y), lambda: scored)
+
+    return with_derivatives_of(general, either)
+
+
+def scorer(like: StateSpace, data: Data, plan: Plan | None, method: str) -> Scorer:
+    """The log-likelihood with its gradients by a method, for input like this system and data."""
+    named = isinstance(method, str) and method in SHORTCUTS
+    plan = settle_plan(like, data, plan, "auto" if named else method)
+    run, form = solver(like, plan, "auto" if named else method), None
+    if method in ("auto", "rank_one") and suits_rank_one(like):
+        if plan is not None:
+            form = plan._differencing
+        elif not is_traced(like.design, like.transition, like.diffuse):
+            form = find_differencing(like, len(data.values))
+    wide = method in ("auto", "projected") and is_wide(like)
+
+    def scored(wanted: tuple[str, ...], ssm: StateSpace, y: Array) -> Scored:
+        differenced = form is not None and not any(name in _GEOMETRY for name in wanted)
+        needs = f"method={method!r} needs {SHORTCUTS.get(method)}"
+
+        def general(ssm: StateSpace, y: Array) -> Scored:
+            outcome = run(ScoreTask(wanted), ssm, split_gaps(y))
+            return outcome.loglik, outcome.value, None
+
+        def shortcut(ssm: StateSpace, y: Array) -> tuple[Scored, Array]:
+            if differenced:
+                (loglik, gradients), holds = rank_one_loglik(form, ssm, y, wanted=wanted)
+                return (loglik, gradients, None), holds
+            totals, gradients, holds = projected_score(ssm, split_gaps(y), plan=plan, wanted=wanted)
+            return (totals.loglik, gradients, None), holds
+
+        def alone(ssm: StateSpace, y: Array) -> Scored:
+            result, holds = shortcut(ssm, y)
+            if not is_traced(holds) and not holds:
+                raise FloatingPointError(f"{needs}, and no loss of digits. Use method='auto'.")
+            return jax.tree.map(lambda x: x * spoil(holds, y.dtype), result)
+
+        if named and not (differenced or wide):
+            raise ValueError(f"{needs}. Use method='auto'.")
+        if named:
+            return with_derivatives_of(general, alone)(ssm, y)
+        return (_shortcut_first(shortcut, general) if differenced or wide else general)(ssm, y)
+
+    return scored
+
+
+def _with_totals(score: ScoreTask, forward: Forward) -> Answer:
+    return (answer := score(forward))._replace(value=(answer.value, forward.totals))
+
+
+def _with_totals_for_a_search(score: ScoreTask, forward: Forward) -> Answer:
+    # An optimiser only steers by the gradient, so a cautious doubt about it is no reason to stop.
+    return _with_totals(score, forward)._replace(worst_loss=1.0)
+
+
+def scorer_on(route: Route, like: StateSpace, differentiated: bool) -> Scorer:
+    """A scorer with no fallback to another route, which also gives the totals and the accuracy.
+
+    If its gradient is to be `differentiated`, the accuracy covers that, as for `jssm.score`.
+    """
+    sparsity, wide = sparsity_of(like, None), route == Route.EXACT and is_wide(like)
+    reading = _with_totals if differentiated else _with_totals_for_a_search
+
+    def scored(wanted: tuple[str, ...], ssm: StateSpace, y: Array) -> Scored:
+        def general(ssm: StateSpace, y: Array) -> Scored:
+            task = Partial(reading, ScoreTask(wanted))
+            outcome, accuracy = checked_pass(task, ssm, split_gaps(y), None, route, sparsity)
+            accuracy = _for_derivatives(accuracy, wanted if differentiated else (), route)
+            return outcome.loglik, outcome.value[0], (outcome.value[1], accuracy)
+
+        def projected(ssm: StateSpace, y: Array) -> tuple[Scored, Array]:
+            totals, gradients, holds = projected_score(ssm, split_gaps(y), plan=None, wanted=wanted)
+            return (totals.loglik, gradients, (totals, Accuracy.of_shortcut(holds))), holds
+
+        if wide:
+            return _shortcut_first(projected, general)(ssm, y)
+        # Reverse mode drops the derivative rules inside a bare scan, and a Hessian needs them.
+        return (with_derivatives_of(general, general) if differentiated else general)(ssm, y)
+
+    return scored

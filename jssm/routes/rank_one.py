@@ -1,0 +1,258 @@
+"""The rank-one recursion for one time-invariant series, at a cost per step linear in its order.
+
+After differencing, such a series is a stationary ARMA process. Successive state covariances of its
+filter differ by a matrix of rank one (Chandrasekhar), so two vectors can stand in for P. In the
+basis of the coming predictions T is a shift, and the recursion is Schur's algorithm:
+
+    u   the covariance of the innovation with the coming values; u[0] is F
+    v   the factor of the change in P
+    a   the coming predictions
+
+A missing value is filled in and given a diffuse effect of its own, which integrates it out exactly.
+Each one adds a column to a.
+
+Unlike the Kalman filter, this recursion does not forget its rounding. `rounding_error` says how
+large that has grown, and callers turn to the general routes where it matters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.base import backend
+from jssm.base.batching import largest_in_any_lane
+from jssm.base.linalg import eliminate, epsilon, solve
+
+
+class Differenced(NamedTuple):
+    """A differenced series in a buffer. The last column is the data, the others are its gaps."""
+
+    columns: Float[Array, "buffer c"]
+    used: Bool[Array, " c"]
+    length: Int[Array, ""]
+
+
+class Sensitivity(NamedTuple):
+    """How logdet plus squares responds to a change in what it was given, in the series' units."""
+
+    to_data: Float[Array, ""]  # the squared length of that gradient
+    to_covariance: Float[Array, ""]
+
+    @staticmethod
+    def of(variance: Array, dw: Array, d_covariance: Array) -> "Sensitivity":
+        """The sensitivity, from the gradients for the data and for the autocovariances."""
+        return Sensitivity(variance * jnp.sum(dw**2), variance * jnp.abs(d_covariance).max())
+
+    @property
+    def rounding(self) -> Float[Array, ""]:
+        """An estimate of the rounding error in logdet plus squares.
+
+        The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
+        That moves the result in proportion to the trace of the matrix's inverse, which the squared
+        gradient for the data estimates.
+        """
+        return epsilon(self.to_data) * (self.to_data + self.to_covariance)
+
+
+def _shift(x: Array) -> Array:
+    return jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+
+
+def _unshift(x: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
+
+
+def _put(buffer: Array, t: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(buffer, row, t, 0, allow_negative_indices=False)
+
+
+def _get(buffer: Array, t: Array) -> Array:
+    return lax.dynamic_index_in_dim(buffer, t, 0, keepdims=False, allow_negative_indices=False)
+
+
+class _State(NamedTuple):
+    u: Float[Array, " k"]
+    v: Float[Array, " k"]
+    a: Float[Array, "k c"]
+    logdet: Float[Array, ""]
+    products: Float[Array, "c c"]
+
+
+def _first(u: Array, v: Array, c: int) -> _State:
+    return _State(u, v, *(jnp.zeros(shape, u.dtype) for shape in ((len(u), c), (), (c, c))))
+
+
+def _step(state: _State, w: Float[Array, " c"]) -> tuple[_State, Float[Array, " c"]]:
+    """One step of Schur's algorithm: the next state, and the innovation."""
+    u, v, a, logdet, products = state
+    F, e = u[0], w - a[0]
+    rho, scaled = v[0] / F, e * (1 / F)  # No division then waits for e.
+    a = _shift(a + jnp.outer(u, scaled))
+    sums = logdet + jnp.log(F), products + jnp.outer(e, scaled)
+    return _State(u - rho * v, _shift(v - rho * u), a, *sums), e
+
+
+def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array], Any]:
+    def step(t: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, factors, innovations = carry
+        # Beyond its length a lane predicts unit white noise exactly, which adds nothing.
+        u, v = jnp.where(t < n, state.u, np.arange(len(state.u)) == 0), jnp.where(t < n, state.v, 0)
+        state = state._replace(u=u, v=v)
+        after, e = _step(state, jnp.where(t < n, _get(w, t), state.a[0]))
+        return after, _put(factors, t, jnp.concatenate(state[:2])), _put(innovations, t, e)
+
+    # With a bound for each lane, the loop would copy the whole of its history at every step.
+    # Two histories, so that series with one system share the first under `vmap`.
+    start = _first(u, v, w.shape[1]), jnp.zeros((len(w), 2 * len(u)), w.dtype), jnp.zeros_like(w)
+    last, *past = backend.fori_loop(0, largest_in_any_lane(n), step, start)
+    return (last.logdet, last.products), (*past, n)
+
+
+@jax.custom_vjp
+def _recursion(
+    u: Float[Array, " k"], v: Float[Array, " k"], w: Float[Array, "buffer c"], n: Int[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "c c"]]:
+    """The sum of log F, and the cross products of the standardised innovations, over n steps.
+
+    The adjoint is written out because the length is data, which reverse mode cannot follow. One
+    program then serves every length.
+    """
+    return _forward(u, v, w, n)[0]
+
+
+def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
+    (factors, innovations, n), (d_logdet, d_products) = saved, cotangents
+    k, c, d_products = factors.shape[1] // 2, len(d_products), d_products + d_products.T
+    first, steps = np.arange(k) == 0, largest_in_any_lane(n)
+
+    def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        du, dv, da, dw = carry
+        t, dv, da = steps - 1 - i, _unshift(dv), _unshift(da)
+        (u, v), e = jnp.split(_get(factors, t), 2), _get(innovations, t)
+        F = u[0]
+        rho, scaled = v[0] / F, e / F
+        d_rho = -jnp.sum(du * v + dv * u)
+        through_a = jnp.sum(da * u[:, None], axis=0) / F
+        direct = jnp.sum(d_products * scaled[None], axis=1)
+        dF = ((t < n) * d_logdet - d_rho * rho) / F - jnp.sum((through_a + direct / 2) * scaled)
+        de = through_a + direct
+        return (
+            du - rho * dv + jnp.sum(da * scaled[None], axis=1) + jnp.where(first, dF, 0),
+            dv - rho * du + jnp.where(first, d_rho / F, 0),
+            da - jnp.where(first[:, None], de[None], 0),
+            _put(dw, t, de),
+        )
+
+    zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
+    du, dv, _, dw = backend.fori_loop(0, steps, step, tuple(zeros))
+    return du, dv, dw, None
+
+
+_recursion.defvjp(_forward, _backward)
+
+
+def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
+    """u, v and the data, each multiplied through by the autoregression to keep it finite."""
+    if len(ar) == 1:
+        return acov, _shift(acov), w
+    # b(z) / ar(z) generates the ARMA autocovariances from lag zero on, with the first one halved.
+    k = len(acov)
+    phi = jnp.pad(ar, (0, k - len(ar)))
+    toeplitz = jnp.tile(jnp.pad(phi, (0, k)), k)[: k * (2 * k - 1)].reshape(k, -1)[:, :k]
+    hankel = jnp.tile(jnp.pad(phi, (0, k)), k + 1)[: k * (2 * k + 1)].reshape(k, -1)[:, :k]
+    b = solve(toeplitz + hankel, acov)
+
+    def lag_by_lag(carry: tuple[Array, Array], coefficient: Array) -> tuple[Any, None]:
+        return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None
+
+    (filtered, _), _ = backend.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
+    return b + b[0] * phi, _shift(b - b[0] * phi), filtered
+
+
+def _deviance_parts(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, Array, Array]:
+    logdet, products = _recursion(u, v, w, data.length)
+    if len(products) == 1:
+        return logdet, products[0, 0], jnp.ones_like(logdet)
+    size = jnp.sqrt(jnp.sum(lax.stop_gradient(products) * np.eye(len(products)), axis=0))
+    _, f, loss = eliminate(products, data.used, size, jnp.asarray(True))
+    logdet = logdet + jnp.log(jnp.where(data.used[:-1], f[:-1], 1)).sum()
+    return logdet, f[-1], jnp.where(data.used, loss, 1).max()
+
+
+def deviance_parts(
+    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log determinant and the sum of squares in the likelihood of the differenced series.
+
+    `acov` are the autocovariances of `ar(L)` times that series.
+    """
+    return _deviance_parts(*_start(acov, ar, data.columns), data)[:2]
+
+
+def rounding_error(
+    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
+) -> Float[Array, ""]:
+    """An estimate of the absolute error in the log-likelihood."""
+
+    def deviance(*inputs: Array) -> tuple[Array, Array]:
+        logdet, squares, loss = _deviance_parts(*inputs, data)  # type: ignore[call-arg, arg-type]
+        return logdet + squares, loss
+
+    u, v, w = _start(acov, ar, data.columns)
+    (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
+    return Sensitivity.of(u[0], dw[:, -1], du).rounding + epsilon(u) * loss * len(u)
+
+
+def moving_average_gradient(
+    acov: Float[Array, " k"], w: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Sensitivity, tuple[Float[Array, " k"], Float[Array, " n"]]]:
+    """For a moving average with no gaps: logdet plus squares, and both its gradients."""
+
+    def deviance(acov: Array, w: Array) -> Array:
+        logdet, products = _recursion(acov, _shift(acov), w[:, None], jnp.asarray(len(w)))
+        return logdet + products[0, 0]
+
+    value, (d_acov, dw) = jax.value_and_grad(deviance, (0, 1))(acov, w)
+    return value, Sensitivity.of(acov[0], dw, d_acov), (d_acov, dw)
+
+
+def moving_average_deviance(
+    acov: Float[Array, " k"], w: Callable[[Array], Float[Array, " 1"]], n: Int[Array, ""]
+) -> tuple[Float[Array, ""], Sensitivity]:
+    """Logdet plus squares for a moving average, with no history kept. `w(t)` gives the series.
+
+    One forward derivative, along the variance, gives the sensitivity. Once v has died out the gain
+    is steady, and the remaining steps update the predictions alone.
+    """
+
+    def changing(carry: tuple[Array, _State]) -> Bool[Array, ""]:
+        t, (u, v, *_) = carry
+        # What is left of the change in u goes with the square of v.
+        return (t < n) & (jnp.abs(v).max() > epsilon(u) * u[0])
+
+    def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        return carry[0] + 1, _step(carry[1], w(carry[0]))[0]
+
+    def parts(acov: Array) -> Array:
+        start = jnp.zeros_like(n), _first(acov, _shift(acov), 1)
+        t, steady = backend.while_loop(changing, advance, start)
+        unit = steady._replace(u=steady.u / steady.u[0], products=jnp.zeros_like(steady.products))
+
+        def coast(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = advance((t, unit._replace(a=carry[0], products=carry[1])))[1]
+            return state.a, state.products
+
+        _, rest = backend.fori_loop(t, n, coast, (unit.a, unit.products))
+        F, left = steady.u[0], (n - t).astype(acov.dtype)
+        return jnp.stack([steady.logdet + left * jnp.log(F), (steady.products + rest / F)[0, 0]])
+
+    # In units of the variance, or the derivative of 1 / F could underflow.
+    var, along = acov[0], jnp.eye(1, len(acov), dtype=acov.dtype)[0]
+    (logdet, squares), (d_logdet, d_squares) = jax.jvp(parts, (acov / var,), (along,))
+    sensitivity = Sensitivity(4 * jnp.abs(d_squares / var), jnp.abs(d_logdet + d_squares / var))
+    return logdet + jnp.asarray(n, var.dtype) * jnp.log(var) + squares / var, sensitivity

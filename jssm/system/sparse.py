@@ -1,0 +1,141 @@
+"""A transition with few nonzero entries, whose product with a matrix costs m^2 and not m^3.
+
+Most rows of such a matrix have one or two entries, and their products are scaled rows of the other
+factor. The few full rows, such as a seasonal's sum, are multiplied out. The order of the states
+does not matter. The pattern is only a forecast: a matrix that leaves it is multiplied in full.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jssm.base.backend import with_fast_form
+from jssm.base.programs import compiled
+
+_FEWEST_STATES = 16  # Below this a dense product is as fast.
+_WIDEST = 8
+_LARGEST_IN_A_KERNEL = 63  # A larger filter is never compiled as one kernel.
+
+
+class _SparseRows(NamedTuple):
+    """The columns in which each row may be nonzero. It is static."""
+
+    columns: tuple[tuple[int, ...], ...]  # [j][i] is the column of row i's j-th entry
+    full: tuple[int, ...]  # the rows that have more entries than that
+
+
+Pattern = tuple[_SparseRows, _SparseRows]  # of the matrix, and of its transpose
+
+
+def find_pattern(T: Any) -> Pattern | None:
+    """The pattern of a concrete transition, or None where it would save no time."""
+    if T.ndim != 2 or len(T) < _FEWEST_STATES:
+        return None
+    nonzero = np.asarray(T) != 0
+    rows, columns = _rows(nonzero), _rows(nonzero.T)
+    return (rows, columns) if rows and columns else None
+
+
+def _rows(nonzero: Bool[np.ndarray, "m m"]) -> _SparseRows | None:
+    counts = nonzero.sum(axis=1)
+    # A full row runs at the speed of a matrix product, which is worth about half a pass.
+    costs = {width: width + np.sum(counts > width) / 2 for width in range(1, _WIDEST + 1)}
+    width = min(costs, key=costs.__getitem__)
+    if costs[width] > len(nonzero) / 5:
+        return None
+    columns = np.argsort(~nonzero, axis=1, kind="stable")[:, :width]
+    full = np.flatnonzero(counts > width)
+    return _SparseRows(tuple(map(tuple, columns.T.tolist())), tuple(full.tolist()))
+
+
+def _by_rows(
+    rows: _SparseRows, A: Float[Array, "m m"], X: Float[Array, "m k"]
+) -> Float[Array, "m k"]:
+    index = np.arange(len(A))
+    terms = (A[index, columns][:, None] * X[columns] for columns in map(np.array, rows.columns))
+    product = functools.reduce(jnp.add, terms)
+    if not rows.full:
+        return product
+    full = np.array(rows.full)
+    place = np.minimum(np.searchsorted(full, index), len(full) - 1)
+    return jnp.where(np.isin(index, full)[:, None], (A[full] @ X)[place], product)
+
+
+def _in_full(A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """The dense product, row by row where that lets the filter stay one kernel."""
+    return lax.map(lambda row: row @ X, A) if len(A) <= _LARGEST_IN_A_KERNEL else A @ X
+
+
+@compiled
+def _times(fits: Bool[Array, ""], A: Array, X: Array, *, rows: _SparseRows) -> Array:
+    def fast(system: tuple[Array, Array], X: Array) -> Array:
+        return lax.cond(system[0], functools.partial(_by_rows, rows), _in_full, system[1], X)
+
+    return with_fast_form(lambda system, X: system[1] @ X, fast)((fits, A), X)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse:
+    """A matrix that stands in for an array in `@`, `.T`, `abs` and `**`."""
+
+    dense: Float[Array, "m m"]
+    fits: Bool[Array, ""]
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    ndim = 2
+
+    @staticmethod
+    def of(T: Float[Array, "m m"], pattern: Pattern) -> "Sparse":
+        """Wrap T, and record whether it and its transpose are zero outside the pattern."""
+        outside = np.ones((2, *T.shape), bool)
+        for side, rows in zip(outside, pattern, strict=True):
+            side[np.arange(len(T)), np.array(rows.columns)] = side[list(rows.full)] = False
+        return Sparse(T, jnp.all((T == 0) | ~(outside[0] | outside[1].T)), pattern)
+
+    @property
+    def T(self) -> "Sparse":
+        """The transpose."""
+        return Sparse(self.dense.T, self.fits, self.pattern[::-1])
+
+    def __abs__(self) -> "Sparse":
+        return dataclasses.replace(self, dense=jnp.abs(self.dense))
+
+    def __pow__(self, power: int) -> Float[Array, "m m"]:
+        return self.dense**power
+
+    def __matmul__(self, X: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        return _times(self.fits, self.dense, X, rows=self.pattern[0])
+
+    def __rmatmul__(self, X: Float[Array, "k m"]) -> Float[Array, "k m"]:
+        return (self.T @ X.T).T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Corrected:
+    """`matrix - left @ right`, never formed."""
+
+    matrix: Sparse
+    left: Float[Array, "m p"]
+    right: Float[Array, "p m"]
+
+    @property
+    def T(self) -> "_Corrected":
+        return _Corrected(self.matrix.T, self.right.T, self.left.T)
+
+    def __matmul__(self, X: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        return self.matrix @ X - self.left @ (self.right @ X)
+
+    def __rmatmul__(self, X: Float[Array, "k m"]) -> Float[Array, "k m"]:
+        return X @ self.matrix - (X @ self.left) @ self.right
+
+
+def closed_loop(T: Any, K: Float[Array, "m p"], Z: Float[Array, "p m"]) -> Any:
+    """L = T - K Z, for use in products."""
+    return _Corrected(T, K, Z) if isinstance(T, Sparse) else T - K @ Z

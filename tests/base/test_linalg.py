@@ -1,0 +1,32 @@
+"""Batched LAPACK calls can deadlock XLA on a CPU, so no program may hold one."""
+
+import re
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jssm
+from jssm.base.linalg import compress, principal_axes
+from tests.systems import random_system
+
+
+def test_a_batch_is_factorised_as_its_members_are():
+    wide = np.random.default_rng(0).normal(size=(4, 3, 5))
+    U, turn = jax.vmap(compress)(wide)
+    chex.assert_trees_all_close(wide @ turn, np.pad(U, ((0, 0), (0, 0), (0, 2))), atol=1e-14)
+    chex.assert_trees_all_close(jax.vmap(principal_axes)(wide)[1], np.linalg.svdvals(wide))
+
+
+@pytest.mark.exhaustive(after=1)
+@pytest.mark.parametrize("function", [jssm.filter, jssm.smooth, jssm.score])
+def test_no_lapack_call_is_batched_over_series_or_over_time(function):
+    ssm, y = random_system(0, varying=False)
+
+    def run(ssm, y):
+        return function(jssm.stationary_start(ssm, [2]), y)
+
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 7), (ssm, y))
+    text = jax.jit(jax.vmap(run)).lower(*batch).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', text)) == {"0"}

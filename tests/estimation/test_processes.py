@@ -1,0 +1,113 @@
+"""Real processes, on loopback alone, against one process with one device."""
+
+import contextlib
+import ipaddress
+import json
+import os
+import runpy
+import socket
+import subprocess
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+import jssm
+from tests.estimation import on_a_mesh
+from tests.estimation.on_a_mesh import EXAMPLE, MODEL, ROWS, VARIANCES, ragged, summary
+
+
+def launch(folder, devices, *arguments):
+    """Start a process with so many devices for each list of arguments, and return the findings."""
+    env = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
+    flags = f"{env.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
+    env |= {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    files = [folder / f"{i}.json" for i in range(len(arguments))]
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for file, own in zip(files, arguments, strict=True):
+            command = [sys.executable, "-m", on_a_mesh.__name__, file, *own]
+            started = subprocess.Popen(command, env=env, cwd=EXAMPLE.parents[1])
+            processes.append(stack.enter_context(started))
+            stack.callback(started.kill)
+        assert [process.wait(timeout=300) for process in processes] == [0] * len(files)
+    return [json.loads(file.read_text()) for file in files]
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    with mock.patch("sys.argv", [str(EXAMPLE)]):
+        example = runpy.run_path(str(EXAMPLE))
+    with pytest.warns(jssm.ConvergenceWarning, match="2 of 13"):
+        example["ragged"] = jssm.fit_many(MODEL, ragged())
+    return {name: summary(example[name]) for name in ("apart", "together", "ragged")}
+
+
+@pytest.fixture(scope="module")
+def one_process(tmp_path_factory):
+    return launch(tmp_path_factory.mktemp("mesh"), 2, [])
+
+
+@pytest.fixture(scope="module")
+def two_processes(tmp_path_factory):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        common = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+    return launch(tmp_path_factory.mktemp("mesh"), 2, *([*common, "--process", i] for i in "01"))
+
+
+@pytest.fixture(params=["one_process", "two_processes"])
+def findings(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.mark.exhaustive
+def test_every_process_gets_the_fits_of_one_device(findings, on_one_device):
+    for found in findings:
+        for name, expected in on_one_device.items():
+            np.testing.assert_equal(found[name], expected)
+
+
+def test_every_device_takes_a_share(findings):
+    for found in findings:
+        assert len(found["local"]) == 2
+        assert sorted(found["calls"]) == sorted(found["local"])
+
+
+def test_a_user_s_own_sharding_of_loglik_gives_statsmodels_value_and_score(one_process):
+    peers = [UnobservedComponents(y, "llevel", use_exact_diffuse=True) for y in ROWS]
+    for peer in peers:
+        peer.ssm.tolerance = 0
+    value = sum(peer.loglike(VARIANCES[::-1]) for peer in peers)
+    score = sum(peer.score(VARIANCES[::-1]) for peer in peers)[::-1]
+    np.testing.assert_allclose(one_process[0]["own"], [[value, *score]] * 3, rtol=1e-9)
+
+
+def test_the_processes_listen_on_loopback_alone(two_processes):
+    addresses = [ipaddress.ip_address(a) for found in two_processes for a in found["listening"]]
+    assert len(addresses) >= 3  # the coordinator, and each process's collectives
+    assert all((getattr(a, "ipv4_mapped", None) or a).is_loopback for a in addresses)
+
+
+@pytest.mark.parametrize("call", ["other_data", "other_optimiser", "other_function"])
+def test_processes_that_make_different_calls_are_refused(two_processes, call):
+    assert ["different series" in found[call] for found in two_processes] == [True, True]
+
+
+def test_a_bad_argument_on_one_process_raises_on_both(two_processes):
+    first, second = (found["early"] for found in two_processes)
+    assert first.startswith("ValueError('max_steps must be")
+    assert "Process 0 of the mesh failed with ValueError('max_steps" in second
+
+
+def test_a_failure_on_one_process_raises_on_both(two_processes):
+    first, second = (found["failure"] for found in two_processes)
+    assert "Process 1 of the mesh failed with ZeroDivisionError" in first
+    assert second.startswith("ZeroDivisionError")
+
+
+def test_a_list_of_devices_is_not_taken_for_a_mesh():
+    with pytest.raises(TypeError, match="make_mesh"):
+        jssm.fit_many(MODEL, ROWS, mesh=["cpu"])
