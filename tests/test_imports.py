@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """
-    _storage _xla base data system kalman routes inference models components estimation results api
+    _xla base _storage data system kalman routes inference models components estimation results api
     multiscale.models multiscale datasets
 """.split()  # noqa: SIM905
 

@@ -10,13 +10,7 @@ from jssm.base.arguments import check_count
 from jssm.base.arrays import matrix
 from jssm.models.blocks import Block, add_blocks, constant_block, loaded
 from jssm.models.constraints import Constraint, Variance
-from jssm.models.matrices import (
-    Covariance,
-    Free,
-    covariance,
-    covariance_names,
-    covariance_units,
-)
+from jssm.models.matrices import Covariance, Free, covariance, covariance_names, covariance_units
 from jssm.models.model import Component, Model, Span, numbered
 
 

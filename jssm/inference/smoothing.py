@@ -9,10 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jssm.base.autodiff import with_derivative
-from jssm.base.linalg import (
-    gram,
-    variances,
-)
+from jssm.base.linalg import gram, variances
 from jssm.base.programs import compiled
 from jssm.inference.results import ColouredSmoothResult, SmoothResult, mark_unidentified
 from jssm.kalman.backward import by_rotations, run_backward, unidentified

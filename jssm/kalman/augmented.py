@@ -152,9 +152,7 @@ def regress(
     lengths = jnp.where(kept, 1, lengths)
     stretch = jnp.where(kept, 0, (jnp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
     slack = NullRounding(
-        own=jnp.where(involved, rounding / size, 0),
-        leak=leak,
-        stretch=lax.stop_gradient(stretch),
+        own=jnp.where(involved, rounding / size, 0), leak=leak, stretch=lax.stop_gradient(stretch)
     )
 
     logdet = 2 * jnp.log(jnp.stack([root, strength, size, lengths])).sum()

@@ -71,7 +71,7 @@ def test_smoother_matches_the_oracle():
 
 def test_a_degenerate_system_is_answered_rightly_or_refused():
     refused = 0
-    for seed in range(100):
+    for seed in range(200):
         ssm, y = sparse_system(seed, n=6)
         try:
             result = run_smoother(ssm, y)

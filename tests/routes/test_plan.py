@@ -88,7 +88,7 @@ def test_program_size_grows_with_neither_length_nor_gaps():
         function = functools.partial(jssm.loglik, plan=jssm.plan(ssm, y), method="exact")
         return jax.jit(function).lower(ssm, y).as_text().count("\n")
 
-    assert size(5000, 3) == size(50, 30)
+    assert size(20_000, 3) == size(2000, 300)  # JAX writes shorter arrays into the text.
 
 
 @pytest.mark.exhaustive
