@@ -24,7 +24,7 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.base.memory_maps import share_of_maps_in_use
+from jssm.base.programs import share_of_maps_in_use
 from tests.shapes import check_shapes_in
 
 check_shapes_in(jssm)

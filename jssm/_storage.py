@@ -17,6 +17,7 @@ import importlib.abc
 import pickle
 import sys
 from collections.abc import Callable
+from functools import cached_property
 from importlib.machinery import ModuleSpec
 from typing import Any
 
@@ -27,54 +28,23 @@ from jssm.base.runtime import is_traced
 
 FORMAT = 2
 
-# The stored classes of each module. A tag is the class's name, or else stands before a colon.
+# The stored classes of each folder. A class's name is its tag, so no two classes may share one.
 _STORED = {
-    "base.status": "Status Route FitStatus",
-    "data.calendar": "Calendar",
-    "data.labels": "Labels",
-    "data.series": "Series",
-    "system.coloured": "Coloured",
-    "system.sparse": "_SparseRows",
-    "system.statespace": "StateSpace",
-    "kalman.timeline": "Run",
-    "routes.differencing": "Differencing",
-    "routes.plan": "Plan",
-    "inference.filtering": "Collapsed",
-    "inference.initial": "InitialEstimate",
-    "inference.likelihood": "Concentrated",
-    "inference.prediction": "Start",
-    "inference.results": "FilterResult SmoothResult ColouredSmoothResult",
-    "inference.simulation": "Draws",
-    "models.binding": "Bound",
-    "models.constraints": "Variance Between",
-    "models.matrices": "Covariance Free VectorStationary",
-    "models.model": "Model",
-    "components.arima": "ARIMA",
-    "components.custom": "Custom",
-    "components.factor": "DynamicFactor",
-    "components.periodic": "Seasonal Cycle",
-    "components.regression": "Regression Intervention",
-    "components.several": "_Independent _Correlated _Common",
-    "components.structural": "Level Trend Spline Irregular",
-    "components.varma": "VARMA",
-    "results.fit": "Fit",
-    "results.fits": "Fits Batch",
-    "results.fitted_model": "FittedModel",
-    "results.forecast": "Forecast ForecastOrigin",
-    "results.history": "History Stretch FinalState",
-    "results.report": "Report TextTable",
-    "results.uncertainty": "Panel Uncertainty",
-    "multiscale.inference": "Estimates",
-    "multiscale.models.graph": "Graph",
-    "multiscale.models.nodes": "Nodes",
-    "multiscale.models.tree": "Tree",
-    "multiscale.summary": "Summary",
+    "base": "Status Route FitStatus",
+    "data": "Calendar Labels Series",
+    "system": "Coloured _SparseRows StateSpace",
+    "kalman": "Run",
+    "routes": "Differencing Plan",
+    "inference": "Collapsed InitialEstimate Concentrated Start FilterResult SmoothResult "
+    "ColouredSmoothResult Draws",
+    "models": "Bound Variance Between Covariance Free VectorStationary Model",
+    "components": "ARIMA Custom DynamicFactor Seasonal Cycle Regression Intervention _Independent "
+    "_Correlated _Common Level Trend Spline Irregular VARMA",
+    "results": "Fit Fits Batch FittedModel Forecast ForecastOrigin History Stretch FinalState "
+    "Report TextTable Panel Uncertainty",
+    "multiscale": "Estimates Graph Nodes Tree Summary",
 }
-_HOMES = {
-    entry.split(":")[0]: (f"jssm.{module}", entry.split(":")[-1])
-    for module, entries in _STORED.items()
-    for entry in entries.split()
-}
+_HOMES = {tag: f"jssm.{folder}" for folder, tags in _STORED.items() for tag in tags.split()}
 
 # The modules of format 1 that have gone, and the classes that it knows by other names than tags.
 _GONE = {
@@ -88,13 +58,8 @@ _GONE = {
     "multiscale": "conversion graph nodes tree",
     "system": "calendar",
 }
-_RENAMED = {
-    "Inputs": "Series",
-    "Origin": "ForecastOrigin",
-    "Table": "TextTable",
-    "_End": "FinalState",
-    "_Rows": "_SparseRows",
-}
+_RENAMED = {"Inputs": "Series", "Origin": "ForecastOrigin", "Table": "TextTable"}
+_RENAMED |= {"_End": "FinalState", "_Rows": "_SparseRows"}
 _JAX_ARRAY = "jax.Array"
 
 
@@ -129,16 +94,15 @@ def _fields(value: Any) -> dict[str, Any]:
         return {"value": value.value}
     if isinstance(value, tuple):
         return value._asdict()  # type: ignore[attr-defined]
-    return {
-        name: field
-        for name, field in vars(value).items()
-        if not isinstance(getattr(type(value), name, None), functools.cached_property)
-    }
+    cached = {n for n in vars(value) if type(getattr(type(value), n, 0)) is cached_property}
+    return {name: field for name, field in vars(value).items() if name not in cached}
 
 
+@functools.cache
 def _class(tag: str) -> Any:
-    module, name = _HOMES[tag]
-    return getattr(importlib.import_module(module), name)
+    importlib.import_module(folder := _HOMES[tag])
+    modules = [vars(one) for name, one in list(sys.modules.items()) if name.startswith(folder)]
+    return next(names[tag] for names in modules if isinstance(names.get(tag), type))
 
 
 def _reduce(tag: str, value: Any) -> tuple[Any, ...]:
@@ -164,8 +128,8 @@ _restore.__module__ = "jssm"
 
 def register_loaded() -> None:
     """Pickle the stored classes of all modules that have been imported in today's format."""
-    for tag, (module, _) in _HOMES.items():
-        if module in sys.modules:
+    for tag, folder in _HOMES.items():
+        if folder in sys.modules:
             copyreg.pickle(_class(tag), functools.partial(_reduce, tag))
 
 

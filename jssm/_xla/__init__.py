@@ -9,16 +9,3 @@ from jssm._xla.fast_form import with_fast_form
 from jssm._xla.kernel import as_kernel, in_turn
 from jssm._xla.self_check import self_check
 from jssm._xla.shard_map import cond, fori_loop, scan, vary_alike, while_loop
-
-__all__ = [
-    "as_kernel",
-    "cond",
-    "eagerly",
-    "fori_loop",
-    "in_turn",
-    "scan",
-    "self_check",
-    "vary_alike",
-    "while_loop",
-    "with_fast_form",
-]

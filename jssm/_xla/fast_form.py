@@ -17,27 +17,22 @@ from jax.interpreters import ad, batching, mlir
 
 # From jax 0.12 a jaxpr holds its own constants, and ClosedJaxpr is only another name for it.
 Jaxpr: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
-Finish = Callable[[Jaxpr], Callable[..., Any]]
+Function = Callable[..., Any]
+Finish = Callable[[Jaxpr], Function]
 
 FAST_FORM = core.Primitive("fast_form")
 FAST_FORM.multiple_results = True
 
 
-def with_fast_form(
-    plain: Callable[..., Any], fast: Callable[..., Any], finish: Finish = core.jaxpr_as_fun
-) -> Callable[..., Any]:
+def with_fast_form(plain: Function, fast: Function, finish: Finish = core.jaxpr_as_fun) -> Function:
     """See `base.backend.with_fast_form`. `finish` prepares the traced fast form for compiling."""
 
     def call(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
         leaves, in_first = jax.tree.leaves(args), len(jax.tree.leaves(args[0]))
-        out = FAST_FORM.bind(
-            *leaves,
-            plain=traced,
-            fast=traced if fast is plain else jax.make_jaxpr(fast)(*args),
-            finish=finish,
-            looped=tuple(i < in_first for i in range(len(leaves))),
-        )
+        quick = traced if fast is plain else jax.make_jaxpr(fast)(*args)
+        looped = tuple(i < in_first for i in range(len(leaves)))
+        out = FAST_FORM.bind(*leaves, plain=traced, fast=quick, finish=finish, looped=looped)
         return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
     return call
@@ -87,9 +82,8 @@ def _vmap(_: Any, args: Any, axes: Any, **params: Any) -> Any:
         fast = jax.make_jaxpr(one_by_one)(*args)
     else:
         fast = plain if params["fast"] is params["plain"] else together(params["fast"])
-    out = FAST_FORM.bind(
-        *args, **params | {"plain": plain, "fast": fast, "finish": core.jaxpr_as_fun}
-    )
+    params |= {"plain": plain, "fast": fast, "finish": core.jaxpr_as_fun}
+    out = FAST_FORM.bind(*args, **params)
     return out, [0] * len(out)
 
 

@@ -6,6 +6,7 @@ cannot hold LAPACK calls, scatters, matrix products or long sums, and inside a u
 failure could not be caught. So a function is tagged only if `lowering` knows all its operations.
 """
 
+import contextlib
 import functools
 import os
 import re
@@ -55,12 +56,10 @@ def _tagged(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def _one_kernel(jaxpr: Jaxpr) -> Callable[..., Any]:
-    if not kernels_allowed():
-        return core.jaxpr_as_fun(jaxpr)
-    try:
-        return functools.partial(_tagged, core.jaxpr_as_fun(for_one_kernel(jaxpr)))
-    except UnsupportedError:
-        return core.jaxpr_as_fun(jaxpr)
+    if kernels_allowed():
+        with contextlib.suppress(UnsupportedError):
+            return functools.partial(_tagged, core.jaxpr_as_fun(for_one_kernel(jaxpr)))
+    return core.jaxpr_as_fun(jaxpr)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

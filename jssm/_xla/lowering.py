@@ -23,11 +23,7 @@ _LARGEST_FACTOR = 63  # A larger square matrix gains more from threads than from
 _BLOCK = 64
 _BY_ROWS = 8  # From this size a loop over rows, which keeps the other factor in registers, wins.
 
-_SUMS: dict[str, Callable[..., Any]] = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-}
+_SUMS: dict[str, Any] = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _AS_THEY_ARE = frozenset(
     """
     abs add add_any and argmax broadcast_in_dim closed_call concatenate cond convert_element_type
@@ -110,10 +106,8 @@ def _long_sum(primitive: core.Primitive, axes: tuple[int, ...], x: Array) -> Arr
 def _product(dimensions: Any, left: Array, right: Array) -> Array:
     """`lax.dot_general`, without a matrix product."""
     summed, batch = dimensions
-    own = [
-        [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
-        for side, x in enumerate((left, right))
-    ]
+    sides = zip((left, right), summed, batch, strict=True)
+    own = [[axis for axis in range(x.ndim) if axis not in (*s, *b)] for x, s, b in sides]
 
     def arranged(x: Array, *groups: Sequence[int]) -> Array:
         sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]

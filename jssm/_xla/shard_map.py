@@ -19,6 +19,11 @@ def _on_shards() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _own_axes(tree: Any) -> list[frozenset[Any]]:
+    """The mesh axes that each leaf varies over."""
+    return [jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)]
+
+
 def _axes(function: Callable[..., Any], *args: Any) -> list[frozenset[Any]]:
     """The mesh axes that each leaf of the result varies over."""
     avals: list[Any] = jax.make_jaxpr(function)(*args).out_avals
@@ -37,7 +42,7 @@ def vary_alike(tree: Tree) -> Tree:
     """Every leaf varying where any does, so that `vjp` sums no derivative over devices."""
     if not _on_shards():
         return tree
-    own = [jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)]
+    own = _own_axes(tree)
     return _cast(tree, [frozenset().union(*own)] * len(own))
 
 
@@ -46,16 +51,14 @@ def _settled(step: Callable[[Tree], Tree], carry: Tree) -> tuple[Tree, Callable[
     if not _on_shards():
         return carry, lambda carry: carry
     while True:
-        own = [jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(carry)]
+        own = _own_axes(carry)
         wanted = [before | after for before, after in zip(own, _axes(step, carry), strict=True)]
         if wanted == own:
             return carry, lambda carry: _cast(carry, own)  # noqa: B023
         carry = _cast(carry, wanted)
 
 
-def scan(
-    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, rows: Any = None, **options: Any
-) -> tuple[Tree, Any]:
+def scan(step: Callable[..., Any], carry: Tree, rows: Any = None, **options: Any) -> Any:
     """`lax.scan`."""
 
     def one_step(carry: Tree) -> Tree:

@@ -26,15 +26,15 @@ from jssm.models.parameters import ParameterSpace
 from jssm.results.fits import Batch, Fits
 from jssm.routes.choose import FIT_METHODS
 
+Item = tuple[Any, Any, Any]  # one series as the user gave it: y, exog and times
+
 
 def _check_start(start: Any) -> None:
     """Raise unless the start of a user's function is a pytree of finite numbers."""
     if start is None:
         raise TypeError("start is needed when model is a function: a pytree of starting values.")
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(start)]
-    if not sum(leaf.size for leaf in leaves) or any(
-        leaf.dtype.kind not in "iuf" for leaf in leaves
-    ):
+    if not any(x.size for x in leaves) or any(x.dtype.kind not in "iuf" for x in leaves):
         raise TypeError(f"start must be a pytree of numbers; found {start!r}.")
     if not np.isfinite(as_vector(start)).all():
         raise ValueError(f"start must be finite; found {start!r}.")
@@ -47,10 +47,7 @@ def _read_shared(model: Any, shared: Any, fixed: Collection[str]) -> tuple[str, 
     if not isinstance(model, Model):
         raise TypeError("shared is for components, whose parameters have names.")
     names = (shared,) if isinstance(shared, str) else tuple(shared)
-    if unknown := [name for name in names if name not in model.param_names]:
-        raise ValueError(
-            f"Unknown parameters {unknown} in shared; this model has {list(model.param_names)}."
-        )
+    model._check_names(names, "shared")
     if both := [name for name in names if name in fixed]:
         raise ValueError(f"{both} are both fixed and shared. Choose one.")
     return tuple(name for name in model.param_names if name in names)
@@ -63,21 +60,13 @@ class Call:
     `alone`.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        series: Sequence[Any],
-        exog: Sequence[Any],
-        times: Sequence[Any],
-        start: Any,
-        alone: bool = False,
-    ) -> None:
-        self._start, self._count = start, len(series)
+    def __init__(self, model: Any, items: Sequence[Item], start: Any, alone: bool = False) -> None:
+        self._start, self._count = start, len(items)
         self._read: dict[int, tuple[Any, Series]] = {}
         self._errors: dict[int, Exception] = {}
-        given = [any(one is not None for one in each) for each in (exog, times)]
-        read = self._reader(model, *given) if series else self._reader(model)
-        for i, item in enumerate(zip(series, exog, times, strict=True)):
+        given = [any(one is not None for one in each) for each in zip(*items, strict=True)]
+        read = self._reader(model, *given[1:])
+        for i, item in enumerate(items):
             try:
                 self._read[i] = read(*item)
             except (TypeError, ValueError) as error:
@@ -150,10 +139,8 @@ class Call:
         call = model, computes, self._shared, start, search, list(self._read)
         digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
         for _, series in self._read.values():
-            for array in (series.y, series.exog, series.times):
-                digest.update(
-                    b"" if array is None else repr(array.shape).encode() + array.tobytes()
-                )
+            for array in (x for x in (series.y, series.exog, series.times) if x is not None):
+                digest.update(repr(array.shape).encode() + array.tobytes())
 
     def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:
         model, series = self._read[i]
@@ -189,5 +176,6 @@ class Call:
         else:
             template = as_pytree(np.full(len(self._space.names), np.nan), self._start)
         read: Any = [self._read.get(i, (self._model, None)) for i in range(self._count)]
-        held = tuple(self._settings.fixed), self._shared, self._pooled
-        return Fits._of(Batch.of(estimates, read, template, *held), template, labels)
+        pooled = np.isin(np.arange(self._count), self._pooled)
+        held: Any = {"fixed": tuple(self._settings.fixed), "shared": self._shared, "pooled": pooled}
+        return Fits._of(Batch.of(estimates, read, template)._replace(**held), template, labels)

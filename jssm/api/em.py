@@ -5,6 +5,8 @@ disturbance's smoothed second moments, and N is the regression of eps[t+1] on ep
 `sum E(gamma[t] eps[t]')`, which by Fisher's identity is H times the score for N.
 """
 
+import contextlib
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -48,10 +50,17 @@ def _regression(cross: Matrix, moment: Matrix) -> Matrix:
     return (cross / sd) @ np.linalg.pinv(moment / np.outer(sd, sd), hermitian=True) / sd
 
 
-def _step(system: Any, y: np.ndarray, pattern: Plan, names: tuple[str, ...]) -> tuple[float, Any]:
-    result = jax.device_get(smooth(system, y, plan=pattern))
-    if not np.isfinite(result.loglik):
-        return np.nan, system
+def _step(y: np.ndarray, pattern: Plan, names: tuple[str, ...], system: Any) -> tuple[float, Any]:
+    """The log-likelihood and the next system. Where a covariance has collapsed, NaN ends EM."""
+    with contextlib.suppress(FloatingPointError):
+        if _is_valid(system) and np.isfinite((result := smooth(system, y, plan=pattern)).loglik):
+            result = jax.device_get(result)
+            return float(result.loglik), _maximised(system, result, y, pattern, names)
+    return np.nan, system
+
+
+def _maximised(system: Any, result: Any, y: np.ndarray, pattern: Plan, names: Any) -> Any:
+    """The system with the named fields at their best, given the smoother's result."""
     coloured, moves = isinstance(system, Coloured), slice(-1)
     ssm = system.ssm if coloured else system
     new = {"state_cov": _second_moment(result, "state", moves)}
@@ -69,7 +78,7 @@ def _step(system: Any, y: np.ndarray, pattern: Plan, names: tuple[str, ...]) -> 
 
     old = _fields(system)
     kept = {name: new[name] * (_blocks(old[name]) if name.endswith("cov") else 1) for name in names}
-    return float(result.loglik), _replaced(system, kept)
+    return _replaced(system, kept)
 
 
 def _fields(system: Any) -> dict[str, Any]:
@@ -87,9 +96,8 @@ def _replaced(system: Any, changes: dict[str, Any]) -> Any:
 def _is_valid(system: Any) -> bool:
     """Whether rounding has left the estimated fields finite, and the covariances valid."""
     fields = {name: value for name, value in _fields(system).items() if name in _FIELDS}
-    return all(np.isfinite(value).all() for value in fields.values()) and all(
-        is_covariance(value, np).all() for name, value in fields.items() if name.endswith("cov")
-    )
+    covs = (is_covariance(value, np).all() for name, value in fields.items() if "cov" in name)
+    return all(np.isfinite(value).all() for value in fields.values()) and all(covs)
 
 
 def _is_predicted_exactly(system: Any, y: np.ndarray, pattern: Plan, noise: Any) -> bool:
@@ -168,19 +176,9 @@ def fit_em(
         if first.status == Status.IMPOSSIBLE:
             raise ValueError(Status.IMPOSSIBLE.message)
         noises = {name: _fields(system)[name] for name in _FIELDS[:2]}
-        if all(name in names or not cov.any() for name, cov in noises.items()) and (
-            _is_predicted_exactly(system, y, pattern, first.obs_disturbance_mean)
-        ):
+        may_vanish = all(name in names or not cov.any() for name, cov in noises.items())
+        if may_vanish and _is_predicted_exactly(system, y, pattern, first.obs_disturbance_mean):
             silent = _replaced(system, {name: 0 * cov for name, cov in noises.items()})
             return fitted_model(silent, [np.inf], FitStatus.DEGENERATE)
 
-        def step(point: Any) -> tuple[float, Any]:
-            # Where a covariance has collapsed, NaN ends the search as stalled.
-            if not _is_valid(point):
-                return np.nan, point
-            try:
-                return _step(point, y, pattern, names)
-            except FloatingPointError:
-                return np.nan, point
-
-        return fitted_model(*run_em(step, system, limit))
+        return fitted_model(*run_em(functools.partial(_step, y, pattern, names), system, limit))

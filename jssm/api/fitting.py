@@ -9,7 +9,7 @@ import jax
 from jssm.api.call import Call
 from jssm.base.runtime import library_settings
 from jssm.base.status import ConvergenceWarning, FitStatus
-from jssm.data.panels import members, one_each
+from jssm.data.reading import members, one_each
 from jssm.estimation.problem import Estimate
 from jssm.estimation.processes import same_call_everywhere
 from jssm.estimation.workers import Workers
@@ -67,7 +67,7 @@ def fit(
         (-633.46456, 1469)
     """
     with library_settings():
-        call = Call(model, [y], [exog], [times], start, alone=True)
+        call = Call(model, [(y, exog, times)], start, alone=True)
         call.settle(fixed, None, optimizer, max_steps, method)
         (estimate,) = call.run(Workers.of())
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
@@ -130,7 +130,7 @@ def fit_many(
             labels, items = members(series)
             exog = one_each(exog, "exog", labels, len(items))
             times = one_each(times, "times", labels, len(items))
-            call = Call(model, items, exog, times, start)
+            call = Call(model, list(zip(items, exog, times, strict=True)), start)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
                 call.add_to(digest)
@@ -148,17 +148,13 @@ def warn_of(estimate: Estimate) -> None:
 
 
 def _warn_of_batch(estimates: list[Estimate], labels: Sequence[Any]) -> None:
-    converged = [one.status == FitStatus.CONVERGED for one in estimates]
-    failed = [i for i, flag in enumerate(converged) if not flag]
-    noted = [i for i, flag in enumerate(converged) if flag and estimates[i].note]
+    failed = [i for i, one in enumerate(estimates) if one.status != FitStatus.CONVERGED]
+    noted = [i for i, one in enumerate(estimates) if one.status == FitStatus.CONVERGED and one.note]
     for found, problem, category in (
         (failed, "did not converge; see their status", ConvergenceWarning),
         (noted, "are partly unidentified; see their message", UserWarning),
     ):
         if found:
-            warnings.warn(
-                f"{len(found)} of {len(estimates)} fits {problem}. "
-                f"Series {labels[found[0]]!r}: {estimates[found[0]].message}",
-                category,
-                stacklevel=3,
-            )
+            first = f"Series {labels[found[0]]!r}: {estimates[found[0]].message}"
+            text = f"{len(found)} of {len(estimates)} fits {problem}. {first}"
+            warnings.warn(text, category, stacklevel=3)

@@ -12,7 +12,7 @@ from jssm.estimation.filter_objective import FilterObjective
 from jssm.estimation.problem import Case, Estimate, Objective, Problem
 from jssm.estimation.rank_one_objective import RankOneObjective
 from jssm.inference.smoothed import smoothed
-from jssm.models.builders import Builder, FunctionBuilder, ModelBuilder, as_state_space
+from jssm.models.builders import FunctionBuilder, ModelBuilder, as_state_space
 from jssm.models.model import Known, Model
 from jssm.models.parameters import ParameterSpace
 from jssm.routes.choose import ways_to_fit
@@ -90,16 +90,14 @@ def _case_of_function(builder: FunctionBuilder, k: int, y: np.ndarray) -> Case:
     return Case(y, None, np.ones(k), scalars, q, m)
 
 
-def pose(
-    builder: Builder, space: ParameterSpace, series: Series, method: str
-) -> Problem | Estimate:
+def pose(builder: Any, space: ParameterSpace, series: Series, method: str) -> Problem | Estimate:
     """The problem of fitting one series, or the estimate that says why it cannot be fitted."""
     try:
         if isinstance(builder, FunctionBuilder):
             case = _case_of_function(builder, len(space.names), series.y)
         else:
             _check_columns(series)
-            case = case_of(builder.model, series)  # type: ignore[attr-defined]
+            case = case_of(builder.model, series)
         if case.scalars <= case.diffuse:
             return Estimate.too_short(case.scalars, case.diffuse)
         rank_one: Objective | None = RankOneObjective.of(builder, case)

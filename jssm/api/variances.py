@@ -15,19 +15,18 @@ import jax
 import numpy as np
 
 from jssm.api.fitting import warn_of
-from jssm.api.posing import case_of, with_notes
+from jssm.api.posing import case_of, model_parts, with_notes
 from jssm.base.linalg import epsilon
 from jssm.base.runtime import library_settings
-from jssm.base.sizes import check_size
 from jssm.base.status import FitStatus
 from jssm.data.series import Series
 from jssm.estimation.em_steps import EM_STEPS, run_em
 from jssm.estimation.filter_objective import FilterObjective
 from jssm.estimation.optimiser import Optimiser, step_limit
-from jssm.estimation.problem import Estimate, Evaluation
-from jssm.estimation.program import Chunk, take
+from jssm.estimation.problem import Estimate, Objective, Settings
+from jssm.estimation.program import Chunk, Maxima, take
+from jssm.estimation.search import Starts, choose_starts
 from jssm.models.binding import read_for, state_space
-from jssm.models.builders import ModelBuilder
 from jssm.models.constraints import Variance
 from jssm.models.matrices import Covariance
 from jssm.models.model import Model
@@ -38,7 +37,7 @@ from jssm.routes.choose import on_its_route, routes_for
 from jssm.system.padding import over_time
 
 Group = Variance | Covariance
-Params = dict[str, float]
+Params = Mapping[str, float]
 
 _COVARIANCES = ("obs_cov", "state_cov", "initial_cov")
 
@@ -56,7 +55,7 @@ def _shocks(model: Model, params: Params, groups: list[Group], inputs: Series) -
 
     def system(factor: float, chosen: list[Group]) -> Any:
         values = {n: factor * params[n] * (g in chosen) for g in groups for n in g.names}
-        return jax.device_get(state_space(model, params | values, inputs))
+        return jax.device_get(state_space(model, {**params, **values}, inputs))
 
     base, full, doubled = (system(factor, groups) for factor in (0, 1, 2))
     alone, n = [system(1, [group]) for group in groups], len(inputs)
@@ -96,11 +95,7 @@ def _moved(group: Group, values: np.ndarray, score: np.ndarray, shocks: float) -
 
 
 def _estimated(model: Model, fixed: Params, start: Params) -> list[Group]:
-    groups = [
-        group
-        for group in model._groups
-        if isinstance(group, Group) and not any(name in fixed for name in group.names)
-    ]
+    groups = [g for g in model._groups if isinstance(g, Group) and set(fixed).isdisjoint(g.names)]
     names = [name for group in groups for name in group.names]
     if others := [name for name in model.param_names if name not in (*names, *fixed)]:
         raise ValueError(
@@ -110,79 +105,55 @@ def _estimated(model: Model, fixed: Params, start: Params) -> list[Group]:
     if not groups:
         raise ValueError("model has no variance that is not fixed, so there is none to estimate.")
     for group in groups:
-        if given := [name for name in group.names if name in start]:
-            values = np.array([start.get(name, 0.0) for name in group.names])
-            diagonal = np.equal(*np.tril_indices(_width(group)))
-            if not (group.unconstrain(values, 1.0)[diagonal] > 0).all():
-                raise ValueError(
-                    f"start has {', '.join(given)} at zero or singular, which EM never leaves."
-                )
+        given = ", ".join(name for name in group.names if name in start)
+        factor = group.unconstrain(np.array([start.get(name, 0.0) for name in group.names]), 1.0)
+        if given and not (factor[np.equal(*np.tril_indices(_width(group)))] > 0).all():
+            raise ValueError(f"start has {given} at zero or singular, which EM never leaves.")
     return groups
 
 
-def _guess(model: Model, groups: list[Group], inputs: Series) -> tuple[Params, float]:
-    """Variances on the scale of the data's range, and that range."""
-    series = np.atleast_2d(inputs.y.T)
-    ranges = np.array([np.ptp(y[~np.isnan(y)]) if np.isfinite(y).any() else 0 for y in series])
-    size = float(ranges.max() or 1)
-    units = model._gauge(model._known(inputs), np.where(ranges > 0, ranges / size, 1))
-    gauge = dict(zip(model.param_names, units, strict=True))
-    guess: Params = {}
-    for group in groups:
-        values = zip(group.names, group.constrain(group.candidates()[0], size), strict=True)
-        guess |= {name: float(gauge[name] * value) for name, value in values}
-    return guess, size
-
-
-def _estimate(model: Model, inputs: Series, fixed: Params, start: Params, limit: int) -> Estimate:
-    groups, names = _estimated(model, fixed, start), model.param_names
-    check_size(model._state_count, len(inputs))
-    guess, size = _guess(model, groups, inputs)
-    params = {name: float((guess | fixed)[name]) for name in names}
-    case = case_of(model, inputs)._replace(gauge=np.ones(len(names)))
+def _estimate(model: Model, inputs: Series, settings: Settings) -> Estimate:
+    """EM from the start that `jssm.fit` would choose, on the first route that is accurate."""
+    groups, names = _estimated(model, settings.fixed, settings.start), model.param_names
+    (builder, space), case = model_parts(model, tuple(settings.fixed)), case_of(model, inputs)
     if case.scalars <= case.diffuse:
         raise ValueError(Estimate.too_short(case.scalars, case.diffuse).message)
-    values, counts = np.array(list(params.values())), _shocks(model, params, groups, inputs)
-    space, builder = ParameterSpace.unconstrained(values), ModelBuilder(model)
-    free = np.isin(names, list(guess))
     objectives = [FilterObjective(builder, route) for route in routes_for("auto")]
-    chunks = [Chunk(space, objective, [case], Optimiser()) for objective in objectives]
 
-    def evaluate(point: np.ndarray) -> tuple[Evaluation, np.ndarray, str]:
-        """The evaluation, the gradient and the route's name."""
+    def start_on(objective: Objective) -> tuple[Starts, Accuracy]:
+        starts = choose_starts(Chunk(space, objective, [case], Optimiser()), settings)
+        return take(starts, 0), Accuracy.of_shortcut(~starts.doubtful[0])
 
+    starts, given = on_its_route(objectives, start_on), {**settings.start, **settings.fixed}
+    guess = case.gauge * space.constrain(starts.free[0], 1.0 if starts.exact else starts.scale)
+    values = np.array([given.get(name, x) for name, x in zip(names, guess, strict=True)], float)
+    counts = _shocks(model, dict(zip(names, values, strict=True)), groups, inputs)
+    free, case = ~space.among(settings.fixed), case._replace(gauge=np.ones(len(names)))
+    direct = ParameterSpace.unconstrained(values)
+    chunks = [Chunk(direct, objective, [case], Optimiser()) for objective in objectives]
+
+    def evaluate(point: np.ndarray) -> tuple[Maxima, str]:
         def on(chunk: Chunk) -> tuple[Any, Accuracy]:
             end = take(chunk.evaluate(np.arange(1), point[None], 1.0, free), 0)
-            return (end.at, end.gradient, chunk.objective.method), end.at.accuracy
+            return (end, chunk.objective.method), end.at.accuracy
 
         return on_its_route(chunks, on)
 
     def step(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (at, gradient, _), moved = evaluate(point), point.copy()
+        end, moved = evaluate(point)[0], point.copy()
         for group, shocks in zip(groups, counts, strict=True):
-            own = np.isin(names, group.names)
-            moved[own] = _moved(group, point[own], gradient[own], shocks)
-        return float(at.loglik), moved
+            own = space.among(group.names)
+            moved[own] = _moved(group, point[own], end.gradient[own], shocks)
+        return float(end.at.loglik), moved
 
-    # A common factor brings the guess from the data's range to the size of their noise.
-    at = evaluate(values)[0]
-    factor = float(at.squares / at.spare)
-    if size * math.sqrt(factor) <= 16 * epsilon(inputs.y) * np.nanmax(np.abs(inputs.y)):
-        point, steps = np.where(free, 0, values), 0
-        held = [name for g in model._groups if isinstance(g, Group) for name in g.names]
-        noisy = any(fixed.get(name) for name in held)
-        loglik = float(evaluate(point)[0].loglik) if noisy else np.inf
-        status = FitStatus.CONVERGED if noisy else FitStatus.DEGENERATE
-    else:
-        first = [
-            start.get(name, factor * guess[name]) if name in guess else fixed[name]
-            for name in names
-        ]
-        point, logliks, status = run_em(step, np.array(first, float), limit)
-        loglik, steps = logliks[-1], len(logliks) - 1
-    method = evaluate(point if np.isfinite(loglik) else values)[2]
-    estimate = Estimate(point, loglik, status, steps, method, int(at.rank), at.rank == case.diffuse)
-    return with_notes(model, inputs, estimate)
+    point, logliks, status = np.where(free, 0, values), [np.inf], FitStatus.DEGENERATE
+    if case.size * np.sqrt(starts.at.squares / starts.at.spare) > case.resolution:
+        point, logliks, status = run_em(step, values, settings.limit)
+    elif not starts.exact:  # The data need no noise, but some is fixed.
+        logliks, status = [float(evaluate(point)[0].at.loglik)], FitStatus.CONVERGED
+    method, rank = evaluate(point if np.isfinite(logliks[-1]) else values)[1], int(starts.at.rank)
+    ended = point, logliks[-1], status, len(logliks) - 1
+    return with_notes(model, inputs, Estimate(*ended, method, rank, rank == case.diffuse))
 
 
 def fit_variances(
@@ -217,7 +188,7 @@ def fit_variances(
         model, inputs = read_for(model, y, exog, times)
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")
-        estimate = _estimate(model, inputs, dict(fixed or {}), dict(start or {}), limit)
+        estimate = _estimate(model, inputs, Settings(Optimiser(), limit, start or {}, fixed or {}))
     warn_of(estimate)
     params = dict(zip(model.param_names, np.asarray(estimate.values).tolist(), strict=True))
-    return Fit._of(model, inputs, params, estimate, tuple(fixed or ()))
+    return Fit._of(estimate, model=model, params=params, _inputs=inputs, _fixed=tuple(fixed or ()))

@@ -21,7 +21,7 @@ def array_module(*values: Any) -> Any:
 
 
 def vector(values: Sequence[Any]) -> Float[AnyArray, "k ..."]:
-    """Scalars, or arrays of one shape, as one floating array."""
+    """Scalars, or rows of them, or arrays of one shape, as one floating array."""
     return array_module(values).asarray(values) * 1.0
 
 
@@ -34,18 +34,11 @@ def side_by_side(blocks: Sequence[Any], axis: int = -1) -> Float[AnyArray, "*#n 
 def block_diagonal(blocks: Sequence[Any]) -> Float[AnyArray, "*#n k w"]:
     """The blocks along a diagonal. A block may have no rows or no columns."""
     edges = np.cumsum([0] + [block.shape[-1] for block in blocks]).tolist()
-    rows = [
-        array_module(block).pad(
-            block, [(0, 0)] * (block.ndim - 1) + [(edges[i], edges[-1] - edges[i + 1])]
-        )
-        for i, block in enumerate(blocks)
-    ]
+    rows = []
+    for block, start, stop in zip(blocks, edges, edges[1:], strict=False):
+        widths = [(0, 0)] * (block.ndim - 1) + [(start, edges[-1] - stop)]
+        rows.append(array_module(block).pad(block, widths))
     return side_by_side(rows, axis=-2)
-
-
-def matrix(rows: Sequence[Sequence[Any]]) -> Float[AnyArray, "k w"]:
-    """Rows of scalars as one floating array."""
-    return vector(rows)
 
 
 def multiply(*polynomials: Any) -> Float[AnyArray, " k"]:

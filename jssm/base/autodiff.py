@@ -10,15 +10,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jssm.base.backend import Tree
+from jssm.base.backend import Function, Tree
 
 
 def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` along the leaves that are perturbed, and no others."""
     leaves, tree = jax.tree.flatten(primals)
-    moved = {
-        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
-    }
+    moved = moved_fields(dict(enumerate(jax.tree.leaves(tangents))))
 
     def of_moved(values: dict[int, Array]) -> Any:
         return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
@@ -56,16 +54,14 @@ def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) ->
     return jax.tree.map(tie, *primals), tangents[1]
 
 
-def with_derivatives_of(
-    general: Callable[..., Tree], fast: Callable[..., Tree]
-) -> Callable[..., Tree]:
+def with_derivatives_of(general: Function, fast: Function) -> Callable[..., Any]:
     """`fast`, except that whenever a derivative is taken `general` runs in its place."""
     chosen = jax.custom_jvp(lambda *args: fast(*args))
     chosen.defjvp(functools.partial(jvp_of_moved, general), symbolic_zeros=True)
     return chosen
 
 
-def moved_fields(tangents: dict[str, Any]) -> dict[str, Array]:
+def moved_fields(tangents: dict[Any, Any]) -> dict[Any, Array]:
     """Within a derivative rule, the tangents that are not known to be zero."""
     return {name: t for name, t in tangents.items() if not isinstance(t, SymbolicZero)}
 

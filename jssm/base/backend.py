@@ -23,6 +23,10 @@ from jssm.base.runtime import is_traced, library_settings
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SLOWER = (
+    "jssm's optimisations do not work with jax {} ({:.300}). Results are the same but slower, and "
+    "jax.shard_map needs check_vma=False. Upgrade jssm, or install an earlier jax."
+)
 _loading = threading.Lock()
 _loaded: list[ModuleType | None] = []
 
@@ -51,13 +55,8 @@ def _internals() -> ModuleType | None:
                 _loaded.append(_outside_any_trace(_load_and_check))
             except Exception as error:
                 _loaded.append(None)
-                warnings.warn(
-                    f"jssm's optimisations do not work with jax {jax.__version__} ({error!r:.300})."
-                    " Results are the same but slower, and jax.shard_map needs check_vma=False. "
-                    "Upgrade jssm, or install an earlier jax.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+                message = _SLOWER.format(jax.__version__, repr(error))
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
         return _loaded[0]
 
 
@@ -113,7 +112,7 @@ def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     A batched LAPACK call blocks one of XLA's threads while it waits for the others, so as many such
     calls at once as there are cores never return.
     """
-    looped = jax.custom_batching.custom_vmap(lambda x: function(x))
+    looped = jax.custom_batching.custom_vmap(lambda x: function(x))  # It needs a plain function.
 
     @looped.def_vmap
     def batched(_size: int, _batched: Any, stack: Any) -> tuple[Any, Any]:

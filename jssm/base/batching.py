@@ -12,13 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Int, Shaped
 
 from jssm.base import backend
 from jssm.base.backend import Tree
 from jssm.base.programs import traced_once
 from jssm.base.runtime import is_traced
 
+Stage = Callable[..., Any]
 OverChunk = Callable[[Int[Array, ""], Any, Any], Any]
 
 
@@ -36,6 +37,11 @@ def branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree
     if not is_traced(flag):
         return if_true() if flag else if_false()
     return backend.cond(largest_in_any_lane(flag), if_true, if_false)
+
+
+def where(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` on every leaf of two pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, flag), if_true, if_false)
 
 
 def _capacity(rows: Any) -> int:
@@ -73,12 +79,7 @@ def in_tiles(one: Callable[[Any, Any], Any], lanes: int) -> OverChunk:
     return each
 
 
-def refilled(
-    begin: Callable[[Any], Any],
-    advance: Callable[[Any, Any, Any], Any],
-    running: Callable[[Any, Any], Bool[Array, ""]],
-    lanes: int,
-) -> OverChunk:
+def refilled(begin: Stage, advance: Stage, running: Stage, lanes: int) -> OverChunk:
     """The last state of a loop for each row: from `begin(row)`, `advance(row, state, shared)`.
 
     All lanes advance once in a step. One that is no longer `running(state, shared)` then takes the

@@ -44,16 +44,12 @@ def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[
     return value - lax.stop_gradient(jnp.where(residue, value, 0))
 
 
-def clean_product(
-    left: Float[Array, "... k"], right: Float[Array, "... k w"]
-) -> Float[Array, "... w"]:
+def clean_product(A: Float[Array, "... k"], B: Float[Array, "... k w"]) -> Float[Array, "... w"]:
     """A matrix product in which complete cancellation gives an exact zero."""
-    return flush(left @ right, abs(left) @ abs(right))
+    return flush(A @ B, abs(A) @ abs(B))
 
 
-def over_rows(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any
-) -> tuple[Any, Any]:
+def over_rows(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
     """`lax.scan`, without the loop when there is one row."""
     if len(jax.tree.leaves(rows)[0]) != 1:
         return backend.scan(step, carry, rows)
@@ -100,12 +96,8 @@ def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[A
 @compiled
 def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
     """A differentiable linear solve with partial pivoting, which a kernel can hold: no LAPACK."""
-    return lax.custom_linear_solve(
-        lambda x: jnp.sum(matrix * x[None], axis=1),
-        b,
-        solve=lambda _, rhs: _gauss_jordan(matrix, rhs),
-        transpose_solve=lambda _, rhs: _gauss_jordan(matrix.T, rhs),
-    )
+    solvers = (lambda _, b: _gauss_jordan(matrix, b)), (lambda _, b: _gauss_jordan(matrix.T, b))
+    return lax.custom_linear_solve(lambda x: jnp.sum(matrix * x[None], axis=1), b, *solvers)
 
 
 def orthogonalise(
@@ -137,6 +129,16 @@ def orthogonalise(
     return basis, J, lengths
 
 
+def inverse_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x where x is positive and else zero, with finite derivatives."""
+    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+
+
+def root_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root where x is positive and else zero, with finite derivatives."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
 def _values_of(factorisation: Callable[..., Any], matrix: Array, **options: Any) -> Any:
     """A LAPACK factorisation, with no derivative and never batched on a CPU."""
     return in_turn(functools.partial(factorisation, **options))(lax.stop_gradient(matrix))
@@ -160,10 +162,7 @@ def principal_axes(wide: Float[Array, "k w"]) -> tuple[Float[Array, "k k"], Floa
 
 
 def eliminate(
-    F: Float[Array, "p p"],
-    wanted: Bool[Array, " p"],
-    size: Float[Array, " p"],
-    noisy: Bool[Array, ""],
+    F: Float[Array, "p p"], wanted: Bool[Array, " p"], size: Float[Array, " p"], noisy: Any
 ) -> tuple[Float[Array, "p p"], Float[Array, " p"], Float[Array, " p"]]:
     """J F J' = diag(f) on the wanted rows, with J unit lower triangular, and each f's loss.
 

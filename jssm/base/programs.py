@@ -13,17 +13,30 @@ import re
 import threading
 import time
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from jssm.base import backend
-from jssm.base.memory_maps import share_of_maps_in_use
 from jssm.base.runtime import check_not_forked, full_precision, is_traced
 
 MOST_PROGRAMS = 128
 MOST_MAPS = 0.5  # as a share of those available, which leaves the rest to the user's programs
 _SECONDS_BETWEEN_COUNTS = 1.0  # Counting the maps takes milliseconds.
+
+
+def share_of_maps_in_use() -> float:
+    """The process's memory maps as a share of its limit. Zero where there is none, or it is hidden.
+
+    On Linux a compiled filter holds some hundreds of maps, and a process may have about 65,000.
+    Running out of them is a crash inside the compiler.
+    """
+    maps, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    try:
+        return maps.read_bytes().count(b"\n") / int(limit.read_text())
+    except OSError:
+        return 0.0
 
 
 class _Program:

@@ -1,4 +1,4 @@
-"""The state of JAX around a call: whether values are traced, the settings, the device, a fork."""
+"""The state of JAX around a call: whether values are traced, the settings, and a fork."""
 
 import contextlib
 import os
@@ -25,17 +25,6 @@ def _is_tracer(leaf: Any) -> bool:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be read."""
     return any(map(_is_tracer, jax.tree.leaves(trees)))
-
-
-def default_device() -> Any:
-    """What `jax.default_device` is set to in this thread: a device, a platform's name or None."""
-    return jax.config.jax_default_device
-
-
-def on_cpu() -> bool:
-    """Whether new arrays go to a CPU."""
-    device = default_device()
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def check_not_forked() -> None:

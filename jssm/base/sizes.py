@@ -26,11 +26,9 @@ def check_memory(needed: float, what: str, advice: str) -> None:
 def check_size(states: int, steps: int = 0) -> None:
     """Raise if a system, and the covariances of a filter over so many steps, exceed the limit."""
     over = f" over {steps:,} steps" if steps else ""
-    check_memory(
-        8.0 * max(states, 1) ** 2 * (64 + 2 * steps),
-        f"A model with {states:,} state{'s' * (states != 1)}{over}",
-        f"Use fewer states{' or steps' * bool(steps)}, for example a Seasonal with a few harmonics",
-    )
+    what = f"A model with {states:,} state{'s' * (states != 1)}{over}"
+    advice = f"Use fewer states{' or steps' * bool(steps)}, such as a Seasonal with a few harmonics"
+    check_memory(8.0 * max(states, 1) ** 2 * (64 + 2 * steps), what, advice)
 
 
 def round_up(n: int, smallest: int, per_doubling: int = 1) -> int:

@@ -76,11 +76,8 @@ class ARIMA(Component):
         return 1 + 3 * (min(p, q) + min(P, Q))
 
     def _constraints(self) -> tuple[Constraint, ...]:
-        groups = [
-            Stationary(names) if kind.endswith("ar") else Invertible(names)
-            for kind, names in self._lags().items()
-            if names
-        ]
+        lags = [(kind, names) for kind, names in self._lags().items() if names]
+        groups = [(Stationary if "ar" in kind else Invertible)(names) for kind, names in lags]
         return *groups, Variance(("var",), (1.0,))
 
     def _sizes(self) -> tuple[int, int]:
@@ -113,13 +110,8 @@ class ARIMA(Component):
         lags, (_, D, _, s) = self._lags(), self.seasonal
 
         def product(kind: str, sign: int) -> Any:
-            steps = {kind: 1, "seasonal_" + kind: s}
-            return multiply(
-                *(
-                    _lag_polynomial([sign * params[n] for n in lags[k]], step)
-                    for k, step in steps.items()
-                )
-            )
+            own, yearly = ([sign * params[n] for n in lags[k]] for k in (kind, f"seasonal_{kind}"))
+            return multiply(_lag_polynomial(own, 1), _lag_polynomial(yearly, s))
 
         steps = [1] * self.order[1] + [s] * D
         differences: Any = multiply(*(_lag_polynomial([-1.0], step) for step in steps))

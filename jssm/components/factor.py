@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jssm.base.arguments import check_count
-from jssm.base.arrays import matrix
 from jssm.components.several import Joint
 from jssm.components.varma import lag_group, lag_matrices, varma_block, varma_states
 from jssm.models.blocks import Block
@@ -46,15 +45,8 @@ class DynamicFactor(Joint):
     def _searches(self) -> int:
         return 4 * self.factors
 
-    def _places(self) -> dict[str, tuple[int, int]]:
-        return {
-            f"loading[{series},{factor}]": (i, j)
-            for i, series in enumerate(self._series)
-            for j, factor in enumerate(self._check_factors(self.factors)[: i + 1])
-        }
-
     def _constraints(self) -> tuple[Constraint, ...]:
-        places = self._places()
+        places = self._loading_places(self.factors)
         even = [(0.7 if j in (0, i) else 0.1) for i, j in places.values()]
         mixed = np.random.default_rng(0).uniform(-1, 1, (7, len(places)))
         loadings = Free(tuple(places), (tuple(even), *map(tuple, mixed.tolist())), power=1)
@@ -67,12 +59,9 @@ class DynamicFactor(Joint):
         return varma_states(self._check_factors(self.factors), self.order)
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
-        return {name: series[i] for name, (i, _) in self._places().items()}
+        return {name: series[i] for name, (i, _) in self._loading_places(self.factors).items()}
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         k = self.factors
-        rows = np.zeros((len(self._series), k)).tolist()
-        for name, (i, j) in self._places().items():
-            rows[i][j] = params[name]
         ar = lag_matrices(params, "ar", self.order, self._check_factors(k))
-        return varma_block(matrix(rows), ar, np.zeros((0, k, k)), np.eye(k))
+        return varma_block(self._loadings(params, k), ar, np.zeros((0, k, k)), np.eye(k))

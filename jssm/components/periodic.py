@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jssm.base.arguments import check_count
-from jssm.base.arrays import array_module, block_diagonal, matrix, vector
+from jssm.base.arrays import array_module, block_diagonal, vector
 from jssm.models.blocks import Block, diffuse_block
 from jssm.models.constraints import Between, Constraint, Variance
 from jssm.models.model import Component, check_flags, numbered
@@ -168,7 +168,7 @@ class Cycle(Component):
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         (cos, sin), damping, eye = self._turn(params), params["damping"], np.eye(2)
-        Q, T = params["var"] * eye, matrix([[cos, sin], [-sin, cos]])
+        Q, T = params["var"] * eye, vector([[cos, sin], [-sin, cos]])
         return Block(np.eye(1, 2), T, eye, Q, np.eye(2, 0), Q / ((1 - damping) * (1 + damping)))
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jssm.base.arguments import check_choice
+from jssm.data.series import Series
 from jssm.models.blocks import Block, constant_block, diffuse_block
 from jssm.models.constraints import Constraint, Variance
-from jssm.models.model import Component, Span, check_flags
+from jssm.models.model import Component, check_flags
 
 _KINDS = ("step", "pulse", "slope")
 
@@ -79,8 +80,8 @@ class Regression(Component):
     def _coefficients(self) -> tuple[int, ...]:
         return tuple(range(self._size()))
 
-    def _read(self, span: Span) -> np.ndarray:
-        return span.regressors(self._states())
+    def _read(self, inputs: Series) -> np.ndarray:
+        return inputs.regressors(self._states())
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         m, variances = self._size(), [params[name] for name in self._variances()]
@@ -129,10 +130,10 @@ class Intervention(Component):
     def _coefficients(self) -> tuple[int, ...]:
         return (0,)
 
-    def _read(self, span: Span) -> np.ndarray:
-        since = span.since(self.at)[:, None]
+    def _read(self, inputs: Series) -> np.ndarray:
+        since = inputs.since(self.at)[:, None]
         if self.kind == "slope":
-            return np.maximum(since + (span.times is None), 0)
+            return np.maximum(since + (inputs.times is None), 0)
         return (since >= 0 if self.kind == "step" else since == 0).astype(float)
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:

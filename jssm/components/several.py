@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jssm.base.arguments import check_count
-from jssm.base.arrays import matrix
+from jssm.base.arrays import vector
+from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, constant_block, loaded
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.matrices import Covariance, Free, covariance, covariance_names, covariance_units
-from jssm.models.model import Component, Model, Span, numbered
+from jssm.models.model import Component, Model, numbered
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -37,11 +38,24 @@ class Joint(Component):
 
     def _check_factors(self, factors: int) -> tuple[str, ...]:
         """The names of the factors, of which there may be no more than series."""
-        if factors > len(self._series):
-            raise ValueError(
-                f"factors is {factors}, but y has {len(self._series)} columns. Use fewer factors."
-            )
+        if factors > (p := len(self._series)):
+            raise ValueError(f"factors is {factors}, but y has {p} columns. Use fewer factors.")
         return numbered("factor", factors)
+
+    def _loading_places(self, factors: int, diagonal: bool = True) -> dict[str, tuple[int, int]]:
+        """The row and column of each free loading: those below the diagonal, or also on it."""
+        return {
+            f"loading[{series},{factor}]": (i, j)
+            for i, series in enumerate(self._series)
+            for j, factor in enumerate(self._check_factors(factors)[: i + diagonal])
+        }
+
+    def _loadings(self, params: Mapping[str, Any], factors: int, diagonal: bool = True) -> Any:
+        """The matrix of loadings. Those that are not free are the identity's."""
+        rows = np.eye(len(self._series), factors).tolist()
+        for name, (i, j) in self._loading_places(factors, diagonal).items():
+            rows[i][j] = params[name]
+        return vector(rows)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -80,8 +94,8 @@ class _Copies(Joint):
         part = self.part._with_columns(series, regressors)
         return dataclasses.replace(self, part=part, _labels=series)
 
-    def _read(self, span: Span) -> np.ndarray | None:
-        return self.part._read(span)
+    def _read(self, inputs: Series) -> np.ndarray | None:
+        return self.part._read(inputs)
 
     def _has_level(self, known: Any) -> bool:
         return self.part._has_level(known)
@@ -97,11 +111,8 @@ class _Copies(Joint):
         return tuple(first + j for first in firsts for j in self.part._coefficients())
 
     def _constraints(self) -> tuple[Constraint, ...]:
-        return tuple(
-            dataclasses.replace(group, names=tuple(f"{name}[{copy}]" for name in group.names))
-            for copy in self._copies
-            for group in self.part._constraints()
-        )
+        groups = self.part._constraints()
+        return tuple(group.renamed("", f"[{copy}]") for copy in self._copies for group in groups)
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
         own = self.part._units(known, series)
@@ -115,10 +126,8 @@ class _Copies(Joint):
     def _loaded(self, params: Mapping[str, Any], known: Any, loadings: Any) -> list[Block]:
         """Each copy, with its own parameters, seen through its column of the loadings."""
         names = [name for group in self.part._constraints() for name in group.names]
-        blocks = [
-            self.part._block({name: params[f"{name}[{copy}]"] for name in names}, known)
-            for copy in self._copies
-        ]
+        each = ({name: params[f"{name}[{copy}]"] for name in names} for copy in self._copies)
+        blocks = (self.part._block(own, known) for own in each)
         return [loaded(block, loadings[:, i : i + 1]) for i, block in enumerate(blocks)]
 
 
@@ -141,12 +150,10 @@ class _Correlated(_Copies):
         return [g.names[0] for g in self.part._constraints() if isinstance(g, Variance)]
 
     def _constraints(self) -> tuple[Constraint, ...]:
-        return tuple(
-            Covariance(covariance_names(group.names[0], self._series), group.sds)
-            if isinstance(group, Variance)
-            else group
-            for group in self.part._constraints()
-        )
+        def widened(group: Variance) -> Covariance:
+            return Covariance(covariance_names(group.names[0], self._series), group.sds)
+
+        return tuple(widened(g) if isinstance(g, Variance) else g for g in self.part._constraints())
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
         own = self.part._units(known, series)
@@ -161,13 +168,8 @@ class _Correlated(_Copies):
         # itself at one, and multiplied out by its matrix.
         zeros, eye = dict.fromkeys(self._variances(), 0.0), np.eye(len(self._series))
         base = self.part._block({**params, **zeros}, known)
-        terms = [
-            (
-                covariance(params, name, self._series),
-                self.part._block({**params, **zeros, name: 1.0}, known),
-            )
-            for name in zeros
-        ]
+        units = {name: self.part._block({**params, **zeros, name: 1.0}, known) for name in zeros}
+        terms = [(covariance(params, name, self._series), unit) for name, unit in units.items()]
 
         def noise(field: str) -> Any:
             if getattr(base, field) is None:
@@ -201,11 +203,7 @@ class _Common(_Copies):
         return self._series[self.factors :] if self.part._has_level(None) else ()
 
     def _places(self) -> dict[str, tuple[int, int]]:
-        return {
-            f"loading[{series},{factor}]": (i, j)
-            for i, series in enumerate(self._series)
-            for j, factor in enumerate(self._copies[:i])
-        }
+        return self._loading_places(self.factors, diagonal=False)
 
     def _size(self) -> int:
         return super()._size() + len(self._offsets())
@@ -226,12 +224,9 @@ class _Common(_Copies):
         return super()._units(known, series) | ratios
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
-        p = len(self._series)
-        rows = np.eye(p, self.factors).tolist()
-        for name, (i, j) in self._places().items():
-            rows[i][j] = params[name]
+        p, loadings = len(self._series), self._loadings(params, self.factors, diagonal=False)
         offsets = constant_block(np.eye(p)[:, p - len(self._offsets()) :])
-        return add_blocks([*self._loaded(params, known, matrix(rows)), offsets])
+        return add_blocks([*self._loaded(params, known, loadings), offsets])
 
 
 def _each(model: Model, kind: type[_Copies], **options: Any) -> Model:
@@ -260,7 +255,7 @@ def correlated(model: Model) -> Model:
         >>> jssm.bind(jssm.correlated(jssm.Level()), seats).param_names
         ('level.var[front]', 'level.cov[front,rear]', 'level.var[rear]')
     """
-    if isinstance(model, Model) and not model._scalable:
+    if isinstance(model, Model) and not all(part._homogeneous for part in model._components):
         raise TypeError(f"A Custom component cannot be correlated; found {model!r}.")
     return _each(model, _Correlated)
 

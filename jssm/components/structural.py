@@ -8,24 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.arguments import check_choice
-from jssm.base.arrays import matrix, vector
+from jssm.base.arrays import vector
+from jssm.data.series import Series
 from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_block
 from jssm.models.constraints import Between, Constraint, Variance
-from jssm.models.model import Component, Span, check_flags
+from jssm.models.model import Component, check_flags
 from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
 
-_DISTURBED = {
-    "local": ("level_var", "slope_var"),
-    "smooth": ("slope_var",),
-    "drift": ("level_var",),
-    "fixed": (),
-}
+_BOTH = "level_var", "slope_var"
+_DISTURBED = {"local": _BOTH, "smooth": _BOTH[1:], "drift": _BOTH[:1], "fixed": ()}
 
 
-def _intervals(span: Span) -> Float[np.ndarray, " n"]:
+def _intervals(inputs: Series) -> Float[np.ndarray, " n"]:
     """The time from each step to the next. The last is not known, and is zero."""
-    assert span.times is not None
-    return np.diff(span.times, append=span.times[-1:])
+    assert inputs.times is not None
+    return np.diff(inputs.times, append=inputs.times[-1:])
 
 
 def _typical(intervals: np.ndarray | None) -> float:
@@ -74,8 +71,8 @@ class Level(Component):
     def _coefficients(self) -> tuple[int, ...]:
         return (0,) * self.fixed
 
-    def _read(self, span: Span) -> np.ndarray | None:
-        return _intervals(span) if self.continuous else None
+    def _read(self, inputs: Series) -> np.ndarray | None:
+        return _intervals(inputs) if self.continuous else None
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         one = np.eye(1)
@@ -141,15 +138,15 @@ class Trend(Component):
     def _coefficients(self) -> tuple[int, ...]:
         return () if "slope_var" in _DISTURBED[self.kind] else (1,)
 
-    def _read(self, span: Span) -> np.ndarray | None:
-        return _intervals(span) if self.continuous else None
+    def _read(self, inputs: Series) -> np.ndarray | None:
+        return _intervals(inputs) if self.continuous else None
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         names = _DISTURBED[self.kind]
         if self.continuous:
             return _trend_in_time(known, params.get("level_var", 0), params.get("slope_var", 0))
-        R = np.eye(2)[:, [name in names for name in _DISTURBED["local"]]]
-        T = matrix([[1, 1], [0, params.get("damping", 1)]])
+        R = np.eye(2)[:, [name in names for name in _BOTH]]
+        T = vector([[1, 1], [0, params.get("damping", 1)]])
         block = diffuse_block(np.eye(1, 2), T, R, [params[name] for name in names])
         return stationary_block(*block[:4], q=1) if self.damped else block
 
@@ -190,8 +187,8 @@ class Spline(Component):
     def _states(self) -> tuple[str, ...]:
         return "level", "slope"
 
-    def _read(self, span: Span) -> np.ndarray:
-        return _intervals(span)
+    def _read(self, inputs: Series) -> np.ndarray:
+        return _intervals(inputs)
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         return _trend_in_time(known, 0, params["var"])
@@ -218,7 +215,7 @@ class Irregular(Component):
         return ()
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
-        return constant_block(np.zeros((1, 0)))._replace(obs_cov=matrix([[params["var"]]]))
+        return constant_block(np.zeros((1, 0)))._replace(obs_cov=vector([[params["var"]]]))
 
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
         return ReducedForm(ONE, ONE, [(params["var"], ONE)])

@@ -9,23 +9,15 @@ import numpy as np
 from jssm.base.arrays import array_module, vector
 from jssm.components.arima import read_orders
 from jssm.components.several import Joint
+from jssm.models import matrices
 from jssm.models.blocks import Block, stationary_block
 from jssm.models.constraints import Constraint
-from jssm.models.matrices import (
-    Covariance,
-    Free,
-    VectorStationary,
-    companion,
-    covariance,
-    covariance_names,
-    covariance_units,
-)
+from jssm.models.matrices import Covariance, Free, VectorStationary, companion
+from jssm.models.model import numbered
 
 
 def _lag_names(kind: str, order: int, series: Sequence[str]) -> tuple[str, ...]:
-    return tuple(
-        f"{kind}{lag + 1}[{i},{j}]" for lag in range(order) for i in series for j in series
-    )
+    return tuple(f"{lag}[{i},{j}]" for lag in numbered(kind, order) for i in series for j in series)
 
 
 def lag_group(kind: str, order: int, series: Sequence[str]) -> list[Constraint]:
@@ -80,7 +72,7 @@ class VARMA(Joint):
 
     def _constraints(self) -> tuple[Constraint, ...]:
         (p, q), series = self.order, self._series
-        noise = Covariance(covariance_names("var", series), (1.0,))
+        noise = Covariance(matrices.covariance_names("var", series), (1.0,))
         return *lag_group("ar", p, series), *lag_group("ma", q, series), noise
 
     def _size(self) -> int:
@@ -93,9 +85,9 @@ class VARMA(Joint):
         (p, q), ratios = self.order, np.outer(series, 1 / series).ravel()
         names = _lag_names("ar", p, self._series) + _lag_names("ma", q, self._series)
         lags = dict(zip(names, np.tile(ratios, p + q), strict=True))
-        return lags | covariance_units("var", self._series, series)
+        return lags | matrices.covariance_units("var", self._series, series)
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         (p, q), series = self.order, self._series
         ar, ma = lag_matrices(params, "ar", p, series), lag_matrices(params, "ma", q, series)
-        return varma_block(np.eye(len(series)), ar, ma, covariance(params, "var", series))
+        return varma_block(np.eye(len(series)), ar, ma, matrices.covariance(params, "var", series))

@@ -33,10 +33,8 @@ def align_regressors(
     """
     values = by_column(table, names, "exog")
     if index is None or table.index is None or (given is not None and table.index.equals(given)):
-        if len(values) != len(rows):
-            raise ValueError(
-                f"exog has {len(values)} rows; it needs {len(rows)}, one for each step."
-            )
+        if len(values) != (count := len(rows)):
+            raise ValueError(f"exog has {len(values)} rows; it needs {count}, one for each step.")
         return spread(values, rows, n)
     if not table.index.is_unique:
         raise ValueError(

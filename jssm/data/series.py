@@ -7,17 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jssm.data import calendar as dates
 from jssm.data.alignment import align_regressors, by_column, check_known
-from jssm.data.calendar import (
-    Calendar,
-    as_index,
-    check_forward,
-    date_span,
-    is_dated,
-    pandas,
-    with_step,
-)
+from jssm.data.calendar import Calendar, as_index, check_forward, is_dated, pandas
 from jssm.data.reading import Table, as_labels, column_names, read_table, spread
+
+Names = tuple[str, ...] | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +61,7 @@ class Series:
     def since(self, label: Any) -> Float[np.ndarray, " n"]:
         """The steps, or in continuous time the time, from a label to each row."""
         if self.origin is not None:
-            start = pandas().Index([date_span(label, self.origin)[0]])
+            start = pandas().Index([dates.date_span(label, self.origin)[0]])
             return self.times - _days(start, self.origin)[0]
         if self.calendar is not None:
             label = self.calendar.position(label)
@@ -94,15 +89,12 @@ class Series:
         ends = self.offset + np.cumsum([len(part) for part in parts])
         if [part.offset for part in later] != ends[:-1].tolist():
             raise ValueError("Each stretch must begin where the one before it ends.")
-        changes: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("y", "exog", "times")
-            if getattr(self, name) is not None
-        }
+        arrays = [name for name in ("y", "exog", "times") if getattr(self, name) is not None]
+        changes: Any = {n: np.concatenate([getattr(part, n) for part in parts]) for n in arrays}
         if self.index is not None:
             index = self.index.append([part.index for part in later])
             if self.calendar and self.calendar.step is not None and hasattr(index, "unit"):
-                index = with_step(index, self.calendar.step)
+                index = dates.with_step(index, self.calendar.step)
             changes["index"] = index
         return dataclasses.replace(self, **changes)
 
@@ -165,25 +157,18 @@ class Series:
 
         regressors = None
         if self.exog is not None:
-            if exog is None:
-                raise ValueError(
-                    f"exog is needed: {count} rows with the columns {list(self.exog_columns)}."
-                )
             names = self.exog_columns
+            if exog is None:
+                raise ValueError(f"exog is needed: {count} rows with the columns {list(names)}.")
             given = read_table(exog, "exog", names)
             regressors = align_regressors(given, names, table.index, index, rows, len(y))
             check_known(regressors, names, _observed(y) | future, index)
         elif exog is not None:
             raise ValueError(_NO_REGRESSION)
-        return dataclasses.replace(
-            self,
-            y=y,
-            index=None if self.index is None else index,
-            exog=regressors,
-            times=times,
-            offset=self.offset + len(self),
-            previous_time=None if self.times is None else float(self.times[-1]),
-        )
+        last = None if self.times is None else float(self.times[-1])
+        place = {"offset": self.offset + len(self), "previous_time": last, "times": times}
+        index = None if self.index is None else index
+        return dataclasses.replace(self, y=y, index=index, exog=regressors, **place)
 
 
 _NO_TIMES = (
@@ -202,28 +187,21 @@ def _stamps(table: Table, times: Any, from_index: bool) -> Any:
     pd, n = pandas(), len(table.values)
     if times is None:
         if table.index is None or not from_index:
-            raise ValueError(
-                f"times is needed: a continuous-time model wants {n}, one for each step."
-            )
+            raise ValueError(f"times is needed in continuous time: {n}, one for each step.")
         times = table.index
     elif isinstance(times, pd.Series) and table.index is not None:
         if not times.index.equals(table.index):
             raise ValueError("times and y have different indexes. Give them the same one.")
     elif np.ndim(times) == 0:
         times = [times]
-    if np.shape(times) != (n,):
-        raise ValueError(
-            f"times has shape {np.shape(times)}; it must be ({n},), one for each step."
-        )
+    if (shape := np.shape(times)) != (n,):
+        raise ValueError(f"times has shape {shape}; it must be ({n},), one for each step.")
     return as_labels(times, "times")
 
 
 def _days(stamps: Any, origin: Any) -> np.ndarray:
     pd = pandas()
-    first, stamps = (
-        each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each
-        for each in (origin, stamps)
-    )
+    first, stamps = (x.to_timestamp() if type(x) is pd.PeriodIndex else x for x in (origin, stamps))
     try:
         return np.asarray((stamps - first[0]) / pd.Timedelta(days=1), float)
     except TypeError as error:
@@ -248,9 +226,7 @@ def _in_order(stamps: Any, origin: Any, labelled: bool) -> tuple[np.ndarray, np.
     return times[order], np.argsort(order)
 
 
-def check_wanted(
-    exog: bool, times: bool, *, clock: str, regressors: tuple[str, ...] | None
-) -> None:
+def check_wanted(exog: bool, times: bool, *, clock: str, regressors: Names) -> None:
     """Raise if regressors or times are given to a model with no use for them, or are lacking."""
     if times and clock != "continuous":
         raise ValueError(_NO_TIMES)
@@ -261,12 +237,7 @@ def check_wanted(
 
 
 def read_series(
-    y: Any,
-    exog: Any = None,
-    times: Any = None,
-    *,
-    clock: str = "steps",
-    regressors: tuple[str, ...] | None = (),
+    y: Any, exog: Any = None, times: Any = None, *, clock: str = "steps", regressors: Names = ()
 ) -> Series:
     """Check and arrange what a user gave.
 

@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +15,17 @@ from jssm.estimation.workers import Job, Workers
 from jssm.routes.checked import Accuracy
 from jssm.routes.choose import SHORTCUTS, each_on_its_route
 
-Member = TypeVar("Member")
+Member = tuple[int, Problem]  # with its position in the batch
+Posed = Iterable[tuple[int, Problem | Estimate]]
 _UNRELIABLE = (
     "Rounding would spoil the rank-one recursion for this series, or its regressors are nearly "
     "collinear. Use method='auto'."
 )
 
 
-def in_chunks(
-    problems: Iterable[tuple[Member, Problem]], count: int, workers: Workers
-) -> Iterator[list[tuple[Member, Problem]]]:
+def in_chunks(problems: Iterable[Member], count: int, workers: Workers) -> Iterator[list[Member]]:
     """Group `count` labelled problems by program, and yield each chunk as soon as it is full."""
-    groups: dict[Any, list[tuple[Member, Problem]]] = collections.defaultdict(list)
+    groups: dict[Any, list[Member]] = collections.defaultdict(list)
     wide, share = workers.wide, workers.share(count)
     for member, problem in problems:
         group = groups[key := (problem.space, problem.objectives)]
@@ -59,11 +58,7 @@ def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> l
 
 
 def fit_each(
-    posed: Iterable[tuple[int, Problem | Estimate]],
-    count: int,
-    settings: Settings,
-    workers: Workers,
-    progress: bool | None = False,
+    posed: Posed, count: int, settings: Settings, workers: Workers, progress: bool | None
 ) -> dict[int, Estimate]:
     """The estimate of each of `count` series by itself, by position.
 
@@ -72,7 +67,7 @@ def fit_each(
     """
     refused: dict[int, Estimate] = {}
 
-    def problems() -> Iterator[tuple[int, Problem]]:
+    def problems() -> Iterator[Member]:
         for i, one in posed:
             if isinstance(one, Estimate):
                 refused[i] = one

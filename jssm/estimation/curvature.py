@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jssm.base.programs import compiled
 from jssm.base.runtime import library_settings
@@ -18,9 +18,11 @@ from jssm.base.status import Route
 from jssm.estimation.filter_objective import FilterObjective
 from jssm.estimation.problem import Objective
 from jssm.models.builders import Builder
+from jssm.models.parameters import Mask, Vector
 from jssm.routes.checked import Accuracy
 from jssm.routes.choose import on_its_route, routes_for
 
+Square = Float[np.ndarray, "k k"]
 _NEAR = 0.01  # of a standard error: an edge this close cannot be told from the estimate
 _SLOPE = 1e-3  # per standard error: more than a converged search leaves at an inner maximum
 _FLAT = 1e-10, 1e-5  # bounds on the curvature that rounding and that slope can fake
@@ -30,18 +32,16 @@ _INVOLVED = 1e-3  # the least share of a flat direction that makes a parameter u
 class Curvature(NamedTuple):
     """The log-likelihood around the estimates."""
 
-    gradient: Float[np.ndarray, " k"]
-    hessian: Float[np.ndarray, "k k"]
+    gradient: Vector
+    hessian: Square
 
     @property
-    def unit(self) -> Float[np.ndarray, " k"]:
+    def unit(self) -> Vector:
         """Each parameter's standard error if the others were known."""
         own = np.abs(np.diagonal(self.hessian))
         return 1 / np.sqrt(np.where(own > 0, own, 1))
 
-    def on_boundary(
-        self, values: Float[np.ndarray, " k"], valid: Callable[[int, float], bool]
-    ) -> Bool[np.ndarray, " k"]:
+    def on_boundary(self, values: Vector, valid: Callable[[int, float], bool]) -> Mask:
         """Which estimates touch the edge of their range, or are pressed against it.
 
         `valid(i, x)` says whether parameter i may be x while the others keep their values.
@@ -51,9 +51,7 @@ class Curvature(NamedTuple):
         probes = np.transpose([values - near, values + near, values + newton])
         return np.array([not all(valid(i, x) for x in row) for i, row in enumerate(probes)], bool)
 
-    def inverse_factor(
-        self, held: Bool[np.ndarray, " k"]
-    ) -> tuple[Float[np.ndarray, "k w"], Bool[np.ndarray, " k"]]:
+    def inverse_factor(self, held: Mask) -> tuple[Float[np.ndarray, "k w"], Mask]:
         """A factor of the generalised inverse of minus the Hessian, given the held parameters.
 
         Also which parameters move along a direction in which the likelihood has no peak.
@@ -65,9 +63,7 @@ class Curvature(NamedTuple):
         factor = free @ vectors[:, peaked] / np.sqrt(values[peaked])
         return factor, np.linalg.norm(flat, axis=1) > _INVOLVED
 
-    def covariance(
-        self, held: Bool[np.ndarray, " k"], outer: Float[np.ndarray, "k k"] | None = None
-    ) -> Float[np.ndarray, "k k"]:
+    def covariance(self, held: Mask, outer: Square | None = None) -> Square:
         """The inverse of minus the Hessian, or with the scores' outer product the sandwich.
 
         Held parameters get NaN, and those that the likelihood does not determine infinite variance.
@@ -99,7 +95,7 @@ class Derivatives:
     """
 
     make_builder: Callable[[], Builder]
-    values: Float[np.ndarray, " k"]
+    values: Vector
     y: Float[np.ndarray, "n *p"]
     known: Any
     which: list[int]

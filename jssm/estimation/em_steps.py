@@ -9,15 +9,13 @@ EM_STEPS = 2000
 _REMAINING_GAIN = 1e-6
 
 
-def run_em(
-    step: Callable[[Any], tuple[float, Any]], start: Any, limit: int
-) -> tuple[Any, list[float], FitStatus]:
+def run_em(step: Callable[[Any], Any], point: Any, limit: int) -> tuple[Any, list, FitStatus]:
     """Iterate `step`, which returns the log-likelihood of its argument and the next point.
 
     EM's gains shrink by a nearly constant ratio, so one small gain proves little. It stops when the
     sum of all gains to come, at the ratio of the last two, is small (Aitken's estimate).
     """
-    point, (loglik, proposal) = start, step(start)
+    loglik, proposal = step(point)
     history, last = [loglik], 0.0
     while len(history) <= limit:
         loglik, following = step(proposal)

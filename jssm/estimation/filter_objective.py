@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jssm.base.sizes import pad_steps, round_length
+from jssm.base.sizes import check_size, pad_steps, round_length
 from jssm.base.status import Route
 from jssm.estimation.problem import Case, Evaluation, Objective
 from jssm.inference.filtering import filter_task
@@ -39,17 +39,14 @@ class FilterObjective(Objective):
     route: Route
     differentiated: bool = False
 
-    @property
-    def method(self) -> str:
-        return self.route.name.lower()
+    method = property(lambda self: self.route.name.lower())
 
     def row(self, y: Float[np.ndarray, "n *p"], known: Any) -> tuple[Any, Any]:
         """One series with gaps appended, so that similar lengths share a program."""
-        self.builder.check_steps(len(y))
+        check_size(self.builder.states, len(y))
         length = round_length(len(y)) if self.builder.can_pad else len(y)
-        return pad_steps(y, length, np.nan), jax.tree.map(
-            lambda x: pad_steps(x, length, 0.0), known
-        )
+        known = jax.tree.map(lambda x: pad_steps(x, length, 0.0), known)
+        return pad_steps(y, length, np.nan), known
 
     def arrays(self, cases: Sequence[Case]) -> Any:
         return jax.tree.map(lambda *x: np.stack(x), *(self.row(c.y, c.known) for c in cases))

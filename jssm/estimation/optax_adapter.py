@@ -45,6 +45,8 @@ def adapt(given: Any) -> Any:
     Line searches take the objective as `value_fn` and refuse other names, while Sophia takes it as
     `obj_fn`. A trial on abstract values shows which this optimiser is.
     """
+    if not (hasattr(given, "init") and hasattr(given, "update")):
+        raise TypeError(f"optimizer must be an optax optimizer, not {given!r}.")
     for names in (("value_fn",), ("value_fn", "obj_fn")):
         optimiser = _driven(given, names)
         try:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.arguments import check_count
+from jssm.base.batching import where
 from jssm.base.programs import compiled, fingerprint
 from jssm.base.status import FitStatus
 from jssm.estimation import quasi_newton
@@ -59,51 +60,33 @@ class Optimiser:
     transformation: "optax.GradientTransformation | None" = None
 
     def __post_init__(self) -> None:
-        if (given := self.transformation) is None:
-            return
-        if not (hasattr(given, "init") and hasattr(given, "update")):
-            raise TypeError(
-                f"optimizer must be an optax optimizer, such as optax.lbfgs(); found {given!r}."
-            )
-        adapt(given)
+        if (given := self.transformation) is not None:
+            adapt(given)
 
     def fingerprint(self) -> str:
         """A digest of the optimiser's arithmetic and settings."""
         objective = jax.value_and_grad(lambda x: jnp.sum(x**2))
-        return fingerprint(
-            lambda x: self.advance(self.begin(x), *objective(x), objective).trial, np.ones(2)
-        )
+        x = np.ones(2)
+        return fingerprint(lambda x: self.advance(self.begin(x), *objective(x), objective).trial, x)
 
     def default_limit(self, k: int) -> int:
         """A limit on steps that suits this optimiser and k parameters."""
         return 300 + 50 * k if self.transformation is None else 10_000
 
     def _optax(self) -> Any:
-        if self.transformation is None:
-            return quasi_newton
-        return adapt(self.transformation)
+        return quasi_newton if self.transformation is None else adapt(self.transformation)
 
     def begin(self, x: Float[Array, " k"]) -> Search:
         """A search that is about to evaluate x."""
         inf, no = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False)
-        state = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self._optax().init(x)
-        )
+        state = jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), self._optax().init(x))
         zero = jnp.zeros((), jnp.int32)
         return Search(x, state, x, inf, jnp.zeros_like(x), zero, no, no, inf, zero)
 
-    def advance(
-        self, search: Search, value: Array, grad: Array, value_and_grad: ValueAndGrad
-    ) -> Search:
+    def advance(self, search: Search, value: Array, grad: Array, objective: ValueAndGrad) -> Search:
         """Take in the evaluation of the trial point, and choose the next one."""
-        updates, state = self._optax().update(
-            grad,
-            search.state,
-            search.trial,
-            value=value,
-            grad=grad,
-            value_fn=_value(value_and_grad),
-        )
+        extra = {"value": value, "grad": grad, "value_fn": _value(objective)}
+        updates, state = self._optax().update(grad, search.state, search.trial, **extra)
         steps, mark, marked = search.steps + 1, search.mark, search.marked
         if self.transformation is None:
             x, value, grad = state.x, state.value, state.grad
@@ -119,10 +102,7 @@ class Optimiser:
             converged = (slope < _GRADIENT) & (value <= search.value + _ROUGH_PROMISE)
             stuck = ~jnp.isfinite(value + slope)
             better = converged | (~stuck & (value < search.value))
-            x, value, grad = (
-                jnp.where(better, new, old)
-                for new, old in zip((search.trial, value, grad), search[2:5], strict=True)
-            )
+            x, value, grad = where(better, (search.trial, value, grad), search[2:5])
         trial, stopped = search.trial + updates, converged | stuck
         return Search(trial, state, x, value, grad, steps, converged, stopped, mark, marked)
 

@@ -54,10 +54,7 @@ class Evaluation(NamedTuple):
 class Objective(abc.ABC):
     """One way to compute a log-likelihood. It is hashable, and is part of its programs' key."""
 
-    @property
-    @abc.abstractmethod
-    def method(self) -> str:
-        """The name that `Fit.method` reports."""
+    method: Any  # the name that `Fit.method` reports
 
     def most_at_once(self, wide: bool) -> int | None:
         """How many series one call may take, side by side if `wide`.

@@ -25,9 +25,7 @@ def devices_of(mesh: Any) -> list[Any]:
             f'jax.make_mesh((jax.device_count(),), ("series",)); found {mesh!r}.'
         )
     if not mesh.local_devices:
-        raise ValueError(
-            "mesh has no device of this process. Call fit_many only on processes that own one."
-        )
+        raise ValueError("mesh has no device of this process. Call fit_many only where it has one.")
     return list(mesh.devices.flat)
 
 
@@ -36,9 +34,7 @@ def _resharded(array: Any, *, sharding: NamedSharding) -> Any:
     return jax.lax.with_sharding_constraint(array, sharding)
 
 
-def _all_gather(
-    mesh: Mesh, own: Shaped[np.ndarray, " size"]
-) -> Shaped[np.ndarray, "processes size"]:
+def _all_gather(mesh: Mesh, own: Shaped[np.ndarray, " n"]) -> Shaped[np.ndarray, "processes n"]:
     split, whole = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (mesh.axis_names, ()))
     rows = jax.make_array_from_callback((mesh.size, len(own)), split, lambda _: own[None])
     with jax.set_mesh(mesh):

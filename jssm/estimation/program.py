@@ -15,13 +15,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.backend import Tree, as_kernel
-from jssm.base.batching import OverChunk, in_tiles, one_by_one, refilled
+from jssm.base.batching import OverChunk, in_tiles, one_by_one, refilled, where
 from jssm.base.programs import compiled
 from jssm.base.sizes import round_up_to
 from jssm.estimation.optimiser import Optimiser, Search
 from jssm.estimation.problem import Case, Evaluation, Objective
 from jssm.estimation.workers import stop_if_abandoned
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import Mask, ParameterSpace, Rows
 from jssm.routes.checked import Accuracy
 
 _SERIES_PER_LANE = 4
@@ -32,8 +32,8 @@ _WORK_PER_CALL, _MOST_STEPS_PER_CALL = 2**22, 500
 class Origin(NamedTuple):
     """Where searches begin. They minimise `(baseline - loglik) / spare` over `free / unit`."""
 
-    free: Float[np.ndarray, "series k"]
-    unit: Float[np.ndarray, "series k"]
+    free: Rows
+    unit: Rows
     scale: Float[np.ndarray, " series"]  # of the noise; see `ParameterSpace`
     spare: Float[np.ndarray, " series"]
     baseline: Float[np.ndarray, " series"]
@@ -42,8 +42,8 @@ class Origin(NamedTuple):
 class Maxima(NamedTuple):
     """The end of one search for each series."""
 
-    free: Float[np.ndarray, "series k"]
-    gradient: Float[np.ndarray, "series k"]  # of the log-likelihood
+    free: Rows
+    gradient: Rows  # of the log-likelihood
     at: Evaluation
     steps: Int[np.ndarray, " series"]
     converged: Bool[np.ndarray, " series"]
@@ -108,7 +108,7 @@ class _Searcher:
         for_line_search = jax.value_and_grad(lambda x: self._minimand(x)[0])
         after = self.optimiser.advance(search, value, gradient, for_line_search)
         is_best = (search.steps == 0) | jnp.all(after.x == trial)
-        return after, jax.tree.map(functools.partial(jnp.where, is_best), at, best)
+        return after, where(is_best, at, best)
 
     def finish(self, state: _State) -> tuple[Any, ...]:
         search, best = state
@@ -196,9 +196,7 @@ class Chunk:
         padded = data, self.gauge[rows[repeated]], *own
         return program(np.int64(len(rows)), padded, shared, form=self._form, **static)
 
-    def screen(
-        self, candidates: Float[np.ndarray, "series tries k"], scale: Float[np.ndarray, " series"]
-    ) -> Evaluation:
+    def screen(self, candidates: Float[np.ndarray, "series tries k"], scale: Any) -> Evaluation:
         """Evaluate every series at each of its candidates."""
         rows = np.arange(len(self.cases))
         if self._form.costly:
@@ -206,9 +204,7 @@ class Chunk:
             return jax.tree.map(lambda *x: np.stack(x, axis=1), *each)
         return take(jax.device_get(self._call(_screen, rows, (scale, candidates), ())), rows)
 
-    def evaluate(
-        self, rows: np.ndarray, free: Float[np.ndarray, "series k"], scale: Any, moves: Any = True
-    ) -> Maxima:
+    def evaluate(self, rows: np.ndarray, free: Rows, scale: Any, moves: Any = True) -> Maxima:
         """The log-likelihood and its gradient at given points, as searches of one step.
 
         The gradient is zero where `moves` is false. A held parameter need not have a derivative.
@@ -217,9 +213,7 @@ class Chunk:
         origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones)
         return self.search(rows, origin, np.full(free.shape[1], moves), 1)
 
-    def search(
-        self, rows: np.ndarray, origin: Origin, moves: Bool[np.ndarray, " k"], limit: int
-    ) -> Maxima:
+    def search(self, rows: np.ndarray, origin: Origin, moves: Mask, limit: int) -> Maxima:
         """Maximise for some series, over the free numbers for which `moves` is true."""
         paused, per_call = None, limit
         if self._form.costly:

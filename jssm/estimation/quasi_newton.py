@@ -7,10 +7,12 @@ with up to some hundreds of parameters.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.batching import where
+
+Point = Float[Array, " k"]
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_STEP = 0.5
 _SLIGHT = 1e-8
@@ -19,16 +21,16 @@ _SLIGHT = 1e-8
 class QuasiNewtonState(NamedTuple):
     """The best point so far, and the search from it."""
 
-    x: Float[Array, " k"]
+    x: Point
     value: Float[Array, ""]
-    grad: Float[Array, " k"]
+    grad: Point
     inverse: Float[Array, "k k"]  # of the Hessian
     radius: Float[Array, ""]  # the longest step to try
     promise: Float[Array, ""]  # the decrease that the full quasi-Newton step predicts
     stalled: Bool[Array, ""]  # no step that rounding can resolve goes downhill
 
 
-def init(x: Float[Array, " k"]) -> QuasiNewtonState:
+def init(x: Point) -> QuasiNewtonState:
     """The state before x, a vector of order one, has been evaluated."""
     inf, eye = jnp.asarray(jnp.inf, x.dtype), jnp.eye(len(x), dtype=x.dtype)
     radius = jnp.asarray(_FIRST_STEP, x.dtype)
@@ -36,13 +38,8 @@ def init(x: Float[Array, " k"]) -> QuasiNewtonState:
 
 
 def update(
-    grad: Float[Array, " k"],
-    state: QuasiNewtonState,
-    x: Float[Array, " k"],
-    /,
-    value: Array,
-    **_: Any,
-) -> tuple[Float[Array, " k"], QuasiNewtonState]:
+    grad: Point, state: QuasiNewtonState, x: Point, /, value: Array, **_: Any
+) -> tuple[Point, QuasiNewtonState]:
     """Take in the evaluation at x. Returns the move from x to the next trial, and the state."""
     s, y = x - state.x, grad - state.grad
     slope, curvature, length = jnp.sum(state.grad * s), jnp.sum(s * y), jnp.abs(s).max()
@@ -55,11 +52,8 @@ def update(
     # Without positive curvature there is nothing to learn but that steps should be longer.
     learn = accept & (curvature > 0)
     Hy, rho = state.inverse @ y, 1 / curvature
-    learned = (
-        state.inverse
-        - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
-        + rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
-    )
+    learned = state.inverse - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
+    learned += rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
     longer = state.inverse - 2 * jnp.outer(s, s) / slope
     inverse = jnp.where(learn, learned, jnp.where(accept & (slope < 0), longer, state.inverse))
 
@@ -69,12 +63,10 @@ def update(
     wider = jnp.maximum(3 * length, jnp.minimum(2 * state.radius, _FIRST_STEP))
     radius = jnp.where(accept, wider, shorter)
 
-    best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (x, value, grad), tuple(state[:3]))
+    best = where(accept, (x, value, grad), state[:3])
     step = -inverse @ best[2]
     promise = -jnp.sum(step * best[2]) / 2
     step = step * jnp.minimum(1, radius / jnp.abs(step).max())
     resolution = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(best[1]))
     stalled = ~accept & ~(-jnp.sum(step * best[2]) > resolution)
-    return best[0] + step - x, QuasiNewtonState(
-        best[0], best[1], best[2], inverse, radius, promise, stalled
-    )
+    return best[0] + step - x, QuasiNewtonState(*best, inverse, radius, promise, stalled)

@@ -70,6 +70,7 @@ class RankOneObjective(Objective):
     gaps: int
     regressors: int
     states: int
+    method = "rank_one"
 
     @staticmethod
     def of(builder: Builder, case: Case) -> "RankOneObjective | None":
@@ -86,10 +87,6 @@ class RankOneObjective(Objective):
         return RankOneObjective(builder, buffer, columns, regressors, case.states)
 
     @property
-    def method(self) -> str:
-        return "rank_one"
-
-    @property
     def _roots(self) -> UnitRoots:
         assert self.builder.unit_roots is not None
         return self.builder.unit_roots
@@ -100,13 +97,9 @@ class RankOneObjective(Objective):
 
     def arrays(self, cases: Sequence[Case]) -> _Rows:
         count, (polynomial, logdet) = len(cases), self._roots
-        rows = _Rows(
-            values=np.zeros((count, self.buffer)),
-            gaps=np.full((count, self.gaps), -1),
-            regressors=np.zeros((count, self.buffer, self.regressors)),
-            counts=np.zeros((count, 3), int),
-            logdet=np.full(count, logdet),
-        )
+        buffers = np.zeros((count, self.buffer)), np.full((count, self.gaps), -1)
+        bases = np.zeros((count, self.buffer, self.regressors))
+        rows = _Rows(*buffers, bases, np.zeros((count, 3), int), np.full(count, logdet))
         for i, case in enumerate(cases):
             span, columns = _span(case), [case.y, *self.builder.regressors(case.known)]
             if case.scalars < span.stop - span.start:

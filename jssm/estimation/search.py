@@ -11,7 +11,7 @@ from jssm.base.status import FitStatus
 from jssm.estimation.optimiser import ending
 from jssm.estimation.problem import Case, Estimate, Evaluation, Settings
 from jssm.estimation.program import Chunk, Maxima, Origin, take
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import Mask, ParameterSpace
 from jssm.routes.checked import Accuracy
 
 _MOST_RESTARTS = 12
@@ -150,9 +150,7 @@ def keep_better(end: Maxima, rows: np.ndarray, new: Maxima) -> Bool[np.ndarray, 
     return better
 
 
-def maximise(
-    chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Bool[np.ndarray, " k"], limit: int
-) -> Maxima:
+def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit: int) -> Maxima:
     """Search, and search again from a saddle or in better units for as long as that gains."""
     if measures := _measures_units(chunk):
         origin = origin._replace(unit=_measured_units(chunk, rows, origin))
@@ -216,8 +214,6 @@ def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate,
         for other in ends[1:]:
             keep_better(end, np.arange(len(rows)), other)
         accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
-        for i, estimate, accuracy in zip(
-            rows, estimates(rows, end, scale), accuracies, strict=True
-        ):
-            found[i] = estimate, accuracy
+        for i, one, accuracy in zip(rows, estimates(rows, end, scale), accuracies, strict=True):
+            found[i] = one, accuracy
     return found

@@ -13,18 +13,12 @@ import jax
 import numpy as np
 
 from jssm.base.status import FitStatus
+from jssm.estimation import search
 from jssm.estimation.chunks import in_chunks
 from jssm.estimation.optimiser import Optimiser, ending
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.program import Chunk, Maxima, take
-from jssm.estimation.search import (
-    Starts,
-    choose_starts,
-    estimates_at,
-    keep_better,
-    maximise,
-    origin_at,
-)
+from jssm.estimation.search import Starts, choose_starts, keep_better, maximise, origin_at
 from jssm.estimation.workers import Job, Workers
 
 _MOST_ROUNDS = 4
@@ -39,15 +33,15 @@ class _Members:
         self._groups = [[i for i, _ in group] for group in groups]
         self._chunks: dict[int, Chunk] = {}  # by first row, for this process's chunks alone
 
-    def each(self, work: Callable[[list[int], Chunk], Any]) -> Any:
-        """The arrays that `work(rows, chunk)` returns for every chunk, joined."""
+    def each(self, work: Callable[..., Any], arrays: Any = None) -> Any:
+        """What `work(chunk, positions in it, its rows of the arrays)` returns, for all series."""
 
         def run(rows: list[int]) -> Any:
             if rows[0] not in self._chunks:
                 space, (objective, *_), _ = self.problems[rows[0]]
                 cases, optimiser = [self.problems[i].case for i in rows], self.settings.optimiser
                 self._chunks[rows[0]] = Chunk(space, objective, cases, optimiser, self.workers.wide)
-            return work(rows, self._chunks[rows[0]])
+            return work(self._chunks[rows[0]], np.arange(len(rows)), take(arrays, rows))
 
         jobs = (Job(rows, functools.partial(run, rows)) for rows in self._groups)
         rows, found = zip(*self.workers.run(jobs, len(self.problems)), strict=True)
@@ -57,7 +51,7 @@ class _Members:
 
 def _in_common_units(panel: _Members) -> tuple[Starts, np.ndarray]:
     """The starts under one scale and gauge, so that equal free numbers are equal parameters."""
-    starts: Starts = panel.each(lambda _, chunk: choose_starts(chunk, panel.settings))
+    starts: Starts = panel.each(lambda chunk, *_: choose_starts(chunk, panel.settings))
     space, gauges = panel.problems[0].space, np.array([one.case.gauge for one in panel.problems])
     scale, gauge = np.exp(np.log(starts.scale).mean()), np.exp(np.log(gauges).mean(axis=0))
     for tries, own_scale, own_gauge in zip(starts.free, starts.scale, gauges, strict=True):
@@ -76,11 +70,7 @@ def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple
     def inner(free: np.ndarray, shared: np.ndarray) -> Maxima:
         origin = origin_at(free.copy(), units, scale, starts.at.spare)
         origin.free[:, common] = shared
-        return panel.each(
-            lambda rows, chunk: maximise(
-                chunk, np.arange(len(rows)), take(origin, rows), own, limit
-            )
-        )
+        return panel.each(functools.partial(maximise, moves=own, limit=limit), origin)
 
     def afresh(end: Maxima, shared: np.ndarray, skip: int = 0) -> bool:
         """Search from each start again, and say whether some series has found a higher peak."""
@@ -95,21 +85,18 @@ def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple
     def objective(point: Any) -> tuple[Any, Any]:
         nonlocal best
         end = inner(best.free, np.asarray(point) * unit)
-        gradient = panel.each(
-            lambda rows, chunk: (
-                chunk.evaluate(np.arange(len(rows)), end.free[rows], scale[0], moves).gradient
-            )
-        )
+        evaluate = functools.partial(Chunk.evaluate, scale=scale[0], moves=moves)
+        gradient = panel.each(evaluate, end.free).gradient
         best = end if end.at.loglik.sum() > best.at.loglik.sum() else best
         value = -end.at.loglik.sum() / count - np.log(scale[0])
         return value, -gradient.sum(axis=0)[common] * unit / count
 
     for _ in range(_MOST_ROUNDS):
-        search = Optimiser().minimise(objective, x / unit, limit)
-        x = np.asarray(search.x) * unit
+        outer = Optimiser().minimise(objective, x / unit, limit)
+        x = np.asarray(outer.x) * unit
         best = inner(best.free, x)
-        if not search.converged or not afresh(best, x):
-            return best, ending(best.at.loglik.sum(), bool(search.converged), bool(search.stopped))
+        if not outer.converged or not afresh(best, x):
+            return best, ending(best.at.loglik.sum(), bool(outer.converged), bool(outer.stopped))
     return best, FitStatus.STALLED
 
 
@@ -129,11 +116,7 @@ def fit_together(
             problems[i] = problems[i]._replace(objectives=problems[i].objectives[1:])
 
     cases = [problem.case for problem in problems]
-    found = estimates_at(problems[0].space, cases, end, starts.scale, settings)
-    return [
-        estimate._replace(
-            status=estimate.status if status == FitStatus.CONVERGED else status,
-            method=problem.objectives[0].method,
-        )
-        for estimate, problem in zip(found, problems, strict=True)
-    ]
+    found = search.estimates_at(problems[0].space, cases, end, starts.scale, settings)
+    if status != FitStatus.CONVERGED:
+        found = [estimate._replace(status=status) for estimate in found]
+    return [e._replace(method=p.objectives[0].method) for e, p in zip(found, problems, strict=True)]

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
-from jssm.base.runtime import default_device, library_settings, on_cpu
+from jssm.base.runtime import library_settings
 from jssm.estimation.processes import devices_of, from_every_process
 
+Done = list[tuple[list[int], Any]]  # the positions and the result of each job
 _abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 
 
@@ -31,9 +32,7 @@ def stop_if_abandoned() -> None:
 
 
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,23 +49,22 @@ class Workers:
     @classmethod
     def of(cls, mesh: Any = None) -> "Workers":
         """The devices of a user's mesh, or else the calling thread's default device."""
-        return cls([default_device()]) if mesh is None else cls(devices_of(mesh), mesh)
+        return cls([jax.config.jax_default_device]) if mesh is None else cls(devices_of(mesh), mesh)
 
     @property
     def wide(self) -> bool:
         """Whether a device should take many series at once, and not one after another."""
-        return not on_cpu() if self.mesh is None else self.devices[0].platform != "cpu"
+        device = self.devices[0]  # The default device may also be a platform's name, or None.
+        return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
     def share(self, count: int) -> int:
         """The most series in a job that leaves no device idle."""
         return max(1, -(-count // len(self.devices)))
 
-    def run(
-        self, jobs: Iterable[Job], total: int, progress: bool | None = False
-    ) -> list[tuple[list[int], Any]]:
+    def run(self, jobs: Iterable[Job], total: int, progress: bool | None = False) -> Done:
         """Each job's positions and result. Every process must bring the same jobs."""
 
-        def own() -> list[tuple[list[int], Any]]:
+        def own() -> Done:
             if progress is not None and not progress:
                 return self._run_own(jobs, total, None)
             from tqdm import tqdm
@@ -78,7 +76,7 @@ class Workers:
         done = [pair for pairs in from_every_process(self.mesh, own) for pair in pairs]
         return sorted(done, key=lambda pair: pair[0])
 
-    def _run_own(self, jobs: Iterable[Job], total: int, bar: Any) -> list[tuple[list[int], Any]]:
+    def _run_own(self, jobs: Iterable[Job], total: int, bar: Any) -> Done:
         """This process's jobs, in threads. Compiled code releases the interpreter's lock."""
         if total == 1 and self.mesh is None and bar is None:
             return [(job.positions, job.run()) for job in jobs]
@@ -90,7 +88,7 @@ class Workers:
             with library_settings(), jax.default_device(device):
                 return job.positions, job.run()
 
-        done: list[tuple[list[int], Any]] = []
+        done: Done = []
         pending: set[futures.Future[Any]] = set()
 
         def collect(most: int) -> None:

@@ -1,6 +1,7 @@
 """`jssm.filter`: predictions, filtered states and innovations. Also `jssm.plan`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -31,9 +32,7 @@ from jssm.system.coloured import Coloured, check_history_fits, has_regular_steps
 from jssm.system.observations import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked, window
 
-_SoFar = (
-    tuple[DiffuseEstimate, Float[Array, "m q"]] | None
-)  # delta so far, and the state's loading on it
+_SoFar = tuple[DiffuseEstimate, Float[Array, "m q"]] | None  # delta so far, and the loading on it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +52,10 @@ class Collapsed:
             check_count("after", self.after)
 
 
-def _moments(
-    rows: Float[Array, "k m"], belief: Belief, start: _SoFar
-) -> tuple[Array, Array, Array]:
+Method = str | Collapsed
+
+
+def _moments(rows: Float[Array, "k m"], belief: Belief, start: _SoFar) -> tuple[Array, ...]:
     """The mean of `rows @ alpha`, its finite covariance, and a factor of its diffuse covariance."""
     cov = symmetric(rows @ belief.P @ rows.T)
     if belief.U is not None:
@@ -67,6 +67,13 @@ def _moments(
     fit, loading = start
     mean = mean @ fit.columns
     return mean[:, 0], cov + gram(mean[:, 1:]), unidentified_part(rows, loading, fit)
+
+
+def _named(stem: str, mean: Array, finite: Array, diffuse: Array) -> dict[str, Array]:
+    """Moments under the names that a `FilterResult` has for them."""
+    cov = mark_unidentified(finite, diffuse)
+    parts = {"mean": mean, "cov": cov, "finite_cov": finite, "diffuse_cov": gram(diffuse)}
+    return {f"{stem}_{name}": value for name, value in parts.items()}
 
 
 def filter_task(forward: Forward) -> Answer:
@@ -89,9 +96,8 @@ def filter_task(forward: Forward) -> Answer:
         fits, loading = forward.running_estimates(), forward.loadings()
         starts, updated = (fits, loading), (jax.tree.map(lambda x: x[1:], fits), loading[:-1])
         rank = jnp.diff(lax.cummin(fits.rank, reverse=True))
-        steps = Totals(
-            terms.logdet + jnp.diff(fits.logdet), jnp.diff(fits.squares), terms.scalars, rank
-        )
+        logdet = terms.logdet + jnp.diff(fits.logdet)
+        steps = Totals(logdet, jnp.diff(fits.squares), terms.scalars, rank)
 
     def one_step(now: Slice, inputs: tuple[Belief, _SoFar, _SoFar]) -> dict[str, Array]:
         belief, before, after = inputs
@@ -100,15 +106,10 @@ def filter_task(forward: Forward) -> Answer:
         # Filtering is a step to a state that stands still.
         still = {name: jnp.zeros_like(getattr(now, name)) for name in ("R", "RQR", "RS", "c")}
         absorbs = A.shape[1] > 0 and before is None
-        filtered, _ = filter_step(
-            belief, now._replace(T=eye, **still), CONDITIONS[forward.route], absorbs
-        )
+        condition = CONDITIONS[forward.route]
+        filtered, _ = filter_step(belief, now._replace(T=eye, **still), condition, absorbs)
         state_mean, state_finite, state_diffuse = _moments(eye, filtered, after)
-        return {
-            "forecast_mean": mean,
-            "forecast_cov": mark_unidentified(finite, diffuse),
-            "forecast_finite_cov": finite,
-            "forecast_diffuse_cov": gram(diffuse),
+        return _named("forecast", mean, finite, diffuse) | {
             "innovation": jnp.where(now.observed, now.y - mean, jnp.nan),
             "filtered_mean": state_mean,
             "filtered_cov": mark_unidentified(state_finite, state_diffuse),
@@ -116,38 +117,16 @@ def filter_task(forward: Forward) -> Answer:
 
     earlier = jax.tree.map(lambda x: x[:-1], (beliefs, starts))
     fields = map_steps(one_step, forward.timeline, (*earlier, updated))
-    mean, finite, diffuse = jax.vmap(_moments, (None, 0, 0))(eye, beliefs, starts)
+    predicted = jax.vmap(_moments, (None, 0, 0))(eye, beliefs, starts)
+    fields |= jax.vmap(functools.partial(_named, "predicted"))(*predicted)
+    fields |= {"loglik_terms": steps.loglik, "diffuse_rank": steps.rank}
     # Like a smoothed variance, a filtered one cancels where an observation says much of the state.
     var, noisy = variances(fields["filtered_cov"]), forward.timeline.noisy.all()
     loss = smoothing_losses(beliefs.peak_var[:-1], var, noisy)[0] * forward.sums.losses[0]
-    return Answer(
-        fields
-        | {
-            "loglik_terms": steps.loglik,
-            "diffuse_rank": steps.rank,
-            "predicted_mean": mean,
-            "predicted_cov": jax.vmap(mark_unidentified)(finite, diffuse),
-            "predicted_finite_cov": finite,
-            "predicted_diffuse_cov": gram(diffuse),
-            "next_diffuse": diffuse[-1],
-        },
-        1.0 if forward.factored else loss,
-    )
+    return Answer(fields | {"next_diffuse": predicted[2][-1]}, 1.0 if forward.factored else loss)
 
 
-def resumed(ssm: StateSpace, past: FilterResult) -> StateSpace:
-    """The system, started from where a filter stopped."""
-    return unchecked(
-        ssm,
-        initial_mean=past.predicted_mean[-1],
-        initial_cov=past.predicted_finite_cov[-1],
-        diffuse=past.next_diffuse,
-    )
-
-
-def filter_data(
-    ssm: StateSpace, data: Data, plan: Plan | None, method: str | Collapsed
-) -> FilterResult:
+def filter_data(ssm: StateSpace, data: Data, plan: Plan | None, method: Method) -> FilterResult:
     """`filter`, for input that has been through `prepare`."""
     if isinstance(method, Collapsed):
         return _collapsed(ssm, data, plan, method.after)
@@ -166,29 +145,21 @@ def _collapsed(ssm: StateSpace, data: Data, plan: Plan | None, after: int | None
     route = jnp.full_like(head.route, int(Route.COLLAPSED))
     if after >= len(data.values):
         return dataclasses.replace(head, route=route)
-    rest = resumed(window(ssm, after, None), head)
+    a, P, A = head.predicted_mean[-1], head.predicted_finite_cov[-1], head.next_diffuse
+    rest = unchecked(window(ssm, after, None), initial_mean=a, initial_cov=P, diffuse=A)
     tail = filter_data(rest, Data(*(x[after:] for x in data)), None, "exact")
 
-    fields = {
-        name: jnp.concatenate([value[:after], getattr(tail, name)])
-        for name, value in vars(head).items()
-        if value.ndim and name != "next_diffuse"
-    }
+    stacks = [name for name, x in vars(head).items() if x.ndim and name != "next_diffuse"]
+    fields = {n: jnp.concatenate([getattr(head, n)[:after], getattr(tail, n)]) for n in stacks}
     status = jnp.where(head.status > int(Status.UNIDENTIFIED), head.status, tail.status)
     identified = fields["diffuse_rank"].sum() == ssm.diffuse.shape[1]
     status = jnp.where((status == int(Status.UNIDENTIFIED)) & identified, int(Status.OK), status)
     loglik = jnp.where(jnp.isneginf(head.loglik), head.loglik, head.loglik + tail.loglik)
-    return FilterResult(
-        loglik=loglik, status=status, route=route, next_diffuse=tail.next_diffuse, **fields
-    )
+    return dataclasses.replace(tail, loglik=loglik, status=status, route=route, **fields)
 
 
 def filter(
-    ssm: StateSpace | Coloured,
-    y: Any,
-    *,
-    plan: Plan | None = None,
-    method: str | Collapsed = "auto",
+    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: Method = "auto"
 ) -> FilterResult:
     """Run the exact diffuse Kalman filter.
 
@@ -219,18 +190,12 @@ def _from_white(white: FilterResult, *, p: int, m: int) -> FilterResult:
     for part in ("cov", "finite_cov", "diffuse_cov"):
         cov = getattr(white, f"forecast_{part}")
         fields |= {f"forecast_{part}": cov[:-1, :p, :p], f"predicted_{part}": cov[:, p:, p:]}
-    return dataclasses.replace(
-        white,
-        loglik_terms=white.loglik_terms[:-1],
-        diffuse_rank=white.diffuse_rank[:-1],
-        predicted_mean=white.forecast_mean[:, p:],
-        filtered_mean=white.predicted_mean[1:-1, :m],
-        filtered_cov=white.predicted_cov[1:-1, :m, :m],
-        forecast_mean=white.forecast_mean[:-1, :p],
-        innovation=white.innovation[:-1, :p],
-        next_diffuse=white.next_diffuse[:m],
-        **fields,
-    )
+    fields |= {name: getattr(white, name)[:-1] for name in ("loglik_terms", "diffuse_rank")}
+    fields |= {name: getattr(white, name)[:-1, :p] for name in ("forecast_mean", "innovation")}
+    fields["filtered_mean"] = white.predicted_mean[1:-1, :m]
+    fields["filtered_cov"] = white.predicted_cov[1:-1, :m, :m]
+    fields |= {"predicted_mean": white.forecast_mean[:, p:], "next_diffuse": white.next_diffuse[:m]}
+    return dataclasses.replace(white, **fields)
 
 
 def plan(ssm: StateSpace | Coloured, y: Any) -> Plan:

@@ -15,7 +15,7 @@ from jssm.base.arguments import check_choice
 from jssm.base.autodiff import moved_fields
 from jssm.base.backend import vary_alike
 from jssm.base.runtime import is_traced
-from jssm.inference.filtering import Collapsed, filter_data
+from jssm.inference.filtering import Collapsed, Method, filter_data
 from jssm.inference.initial import with_fixed_start
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
@@ -59,12 +59,7 @@ def differentiable_by_score(scored: Scorer) -> Callable[[StateSpace, Array], tup
 
 
 def _diffuse_loglik(
-    ssm: StateSpace,
-    data: Data,
-    plan: Plan | None,
-    method: str | Collapsed,
-    gradient: str,
-    y: Any = None,
+    ssm: StateSpace, data: Data, plan: Plan | None, method: Method, gradient: str, y: Any = None
 ) -> Float[Array, ""]:
     """A traced `y`, from which the data were made, serves as it is. That saves a copy."""
     if isinstance(method, Collapsed):
@@ -174,9 +169,8 @@ def score(ssm: System, y: Any, *, plan: Plan | None = None, method: str = "auto"
     """
     if not isinstance(ssm, Coloured):
         ssm, data = prepare(ssm, y)
-        return unchecked(
-            ssm, **scorer(ssm, data, plan, method)(tuple(AXES), ssm, with_gaps(data))[1]
-        )
+        gradients = scorer(ssm, data, plan, method)(tuple(AXES), ssm, with_gaps(data))[1]
+        return unchecked(ssm, **gradients)
     # The score of the white system, taken back through the differencing by the chain rule.
     system, data = prepare_coloured(ssm, y)
     gaps, (system, _) = settle_gaps(system, data, plan), vary_alike((system, data))

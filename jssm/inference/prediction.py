@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jssm.base.linalg import variances
 from jssm.inference.filtering import filter_task
@@ -42,24 +42,15 @@ class Predictions(NamedTuple):
 
 def _task(forward: Forward) -> Answer:
     fields = filter_task(forward).value
-    kept = {
-        "mean": fields["forecast_mean"],
-        "var": variances(fields["forecast_cov"]),
-        "rank": forward.totals.rank,
-        "end": (
-            fields["predicted_mean"][-1],
-            fields["predicted_finite_cov"][-1],
-            fields["next_diffuse"],
-        ),
-        "peak_var": forward.final.peak_var,
-        "cancelled": _cancellation(forward, fields),
-    }
-    return Answer(kept)
+    var = variances(fields["forecast_cov"])
+    end = fields["predicted_mean"][-1], fields["predicted_finite_cov"][-1], fields["next_diffuse"]
+    checks = forward.final.peak_var, _cancellation(forward, var)
+    return Answer((fields["forecast_mean"], var, forward.totals.rank, end, *checks))
 
 
-def _cancellation(forward: Forward, fields: dict[str, Any]) -> Any:
+def _cancellation(forward: Forward, var: Float[Array, "n p"]) -> Any:
     """The most by which a prediction's variance is smaller than the start's terms in it."""
-    Z, var = forward.timeline.Z, variances(fields["forecast_cov"])
+    Z = forward.timeline.Z
     terms = jnp.sum(Z**2 * variances(forward.ssm.initial_cov)[(None,) * (Z.ndim - 1)], axis=-1)
     return jnp.where(var > 0, jnp.atleast_2d(terms) / var, 0).max()
 
@@ -88,15 +79,10 @@ def is_noiseless(ssm: StateSpace) -> bool:
 def predict(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Predictions:
     """The one-step predictions of y. Rows of NaN at its end make them a forecast."""
     outcome, n = run_on_host(_task, ssm, y), len(y)
-    found = outcome.value
-    var, (state, cov, diffuse) = np.maximum(found["var"][:n], 0), found["end"]
+    mean, var, rank, (state, cov, diffuse), peak_var, cancelled = outcome.value
+    var = np.maximum(var[:n], 0)
     if is_noiseless(ssm):  # The augmented route leaves rounding in these zeros.
         var, cov = np.where(np.isinf(var), var, 0), np.zeros_like(cov)
-    return Predictions(
-        mean=np.where(np.isinf(var), np.nan, found["mean"][:n]),
-        var=var,
-        loglik=float(outcome.loglik),
-        rank=int(found["rank"]),
-        end=Start(state, _semidefinite(cov, found["peak_var"]), diffuse),
-        well_conditioned=bool(found["cancelled"] < _MOST_LOSS),
-    )
+    mean = np.where(np.isinf(var), np.nan, mean[:n])
+    end, sound = Start(state, _semidefinite(cov, peak_var), diffuse), bool(cancelled < _MOST_LOSS)
+    return Predictions(mean, var, float(outcome.loglik), int(rank), end, sound)

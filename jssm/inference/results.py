@@ -9,15 +9,13 @@ from jaxtyping import Array, Float, Int
 from jssm.base.status import Route
 
 
-def mark_unidentified(
-    cov: Float[Array, "k k"], diffuse: Float[Array, "k q"]
-) -> Float[Array, "k k"]:
-    """The finite covariance, with infinite variance wherever a row of `diffuse` is not zero.
+def mark_unidentified(cov: Float[Array, "k k"], B: Float[Array, "k q"]) -> Float[Array, "k k"]:
+    """The finite covariance, with infinite variance where the diffuse factor B has a nonzero row.
 
     The covariance of such an entry with another depends on how the diffuse vector happens to be
     parametrised, so it is reported as zero.
     """
-    lost = jnp.any(diffuse != 0, axis=-1)
+    lost = jnp.any(B != 0, axis=-1)
     return jnp.where(lost[:, None] | lost[None], jnp.diag(jnp.where(lost, jnp.inf, 0)), cov)
 
 

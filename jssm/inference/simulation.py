@@ -62,9 +62,8 @@ def path(ssm: StateSpace, normals: Normals, shift: Any = 0) -> Draws:
 
     def step(state: Array, now: Slice, noise: Array) -> tuple[Array, Draws]:
         eps, eta, signal = noise[:p], noise[p:], now.d + now.Z @ state
-        here = Draws(
-            y=signal + eps, signal=signal, state=state, obs_disturbance=eps, state_disturbance=eta
-        )
+        noises = {"obs_disturbance": eps, "state_disturbance": eta}
+        here = Draws(y=signal + eps, signal=signal, state=state, **noises)
         return now.c + now.T @ state + now.R @ eta, here
 
     timeline = make_timeline(ssm, Data(noise[:, :p], jnp.ones((n, p), bool)))

@@ -1,6 +1,7 @@
 """`jssm.simulate_smoothed`: draws of states and disturbances given the data."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,13 +17,7 @@ from jssm.base.programs import compiled
 from jssm.base.status import Status
 from jssm.inference.simulation import Draws, Normals, draw_normals, for_each_draw, path
 from jssm.inference.smoothing import smooth_task
-from jssm.kalman.backward import (
-    given_estimate,
-    last_coordinates,
-    scan_back,
-    state_basis,
-    unidentified,
-)
+from jssm.kalman import backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, Record
 from jssm.kalman.square_root import Coordinates, coordinates_step
@@ -34,7 +29,8 @@ from jssm.system.observations import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked
 
 _SAMPLERS = ("mean_correction", "de_jong_shephard")
-Lost = tuple[Bool[Array, "n m"], Bool[Array, "n p"]]  # the unidentified states and signals
+# A path, which of its states and signals are unidentified, and a status.
+Drawn = tuple[Draws, tuple[Bool[Array, "n m"], Bool[Array, "n p"]], Int[Array, ""]]
 
 
 def _centred(ssm: StateSpace) -> StateSpace:
@@ -42,9 +38,7 @@ def _centred(ssm: StateSpace) -> StateSpace:
     return unchecked(ssm, **{name: jnp.zeros_like(getattr(ssm, name)) for name in means})
 
 
-def _mean_correction(
-    ssm: StateSpace, data: Data, prior: Draws, plan: Plan | None, method: str
-) -> tuple[Draws, Lost, Int[Array, ""]]:
+def _mean_correction(ssm: StateSpace, data: Data, prior: Draws, plan: Any, method: str) -> Drawn:
     """Durbin and Koopman (2002): a draw from the model, moved by the smoothed mean of y - y+.
 
     The smoother's error does not depend on the diffuse vector, so the draw may take it as zero.
@@ -64,7 +58,7 @@ def _backward_draw_task(key: PRNGKeyArray, forward: Forward) -> Answer:
     the state conditions the one on the other, so their conditional covariance, which is singular
     in most models, is never inverted. The first state is drawn last.
     """
-    ssm, records = forward.ssm, given_estimate(forward)
+    ssm, records = forward.ssm, backward.given_estimate(forward)
     (m, q), n = ssm.diffuse.shape, len(forward.timeline.y)
     keys = jax.random.split(key, 4)
     normal = functools.partial(jax.random.normal, dtype=ssm.design.dtype)
@@ -80,51 +74,39 @@ def _backward_draw_task(key: PRNGKeyArray, forward: Forward) -> Answer:
         drawn = joint[:, :k] @ e[:, None]
         return Coordinates(here.mean + drawn[k:], joint[k:, k:]), (noise.mean + drawn[:k])[:, 0]
 
-    inputs = [
-        (r, fresh[run.start : run.stop]) for r, run in zip(records, forward.runs, strict=True)
-    ]
-    first, noise = scan_back(step, last_coordinates(forward, 1), forward, inputs)
+    inputs = list(zip(records, [fresh[run.start : run.stop] for run in forward.runs], strict=True))
+    first, noise = backward.scan_back(step, backward.last_coordinates(forward, 1), forward, inputs)
     x = first.mean[:, 0] + first.factor @ normal(keys[2], (len(first.factor),))
     record = jax.tree.map(lambda leaf: leaf[0], records[0])
-    state = (record.before.a @ mix)[:, 0] + state_basis(record, len(x)) @ x
+    state = (record.before.a @ mix)[:, 0] + backward.state_basis(record, len(x)) @ x
 
     assert forward.start_turn is not None
     unseen = normal(keys[3], (len(forward.start_turn) - m,))
     start = (forward.start_turn @ jnp.concatenate([x[:m], unseen]))[:m]
     shift = state - ssm.initial_mean - psd_factor(ssm.initial_cov) @ start
-    lost = tuple(jnp.any(part != 0, axis=-1) for part in unidentified(forward))
+    lost = tuple(jnp.any(part != 0, axis=-1) for part in backward.unidentified(forward))
     return Answer((Normals(start, noise), shift, lost))
 
 
 def _de_jong_shephard(
     key: PRNGKeyArray, ssm: StateSpace, data: Data, prior: Draws, plan: Plan | None, method: str
-) -> tuple[Draws, Lost, Int[Array, ""]]:
-    task = Partial(_backward_draw_task, key)
+) -> Drawn:
     fixed, given = lax.stop_gradient((ssm, data))
-    (normals, shift, lost), _, status, _ = checked_pass(
-        task, fixed, given, plan, METHODS[method], None
-    )[0]
+    draw = functools.partial(checked_pass, Partial(_backward_draw_task, key))
+    (normals, shift, lost), _, status, _ = draw(fixed, given, plan, METHODS[method], None)[0]
     # The same draw given simulated data is a draw from the model, and mean correction of that
     # gives this very path. It supplies the derivatives, and is dropped where none are taken.
     simulated = given._replace(values=jnp.where(data.observed, lax.stop_gradient(prior.y), 0))
-    model_normals = checked_pass(task, _centred(fixed), simulated, plan, METHODS[method], None)[
-        0
-    ].value[0]
+    model_normals = draw(_centred(fixed), simulated, plan, METHODS[method], None)[0].value[0]
     corrected = _mean_correction(ssm, data, path(_centred(ssm), model_normals), plan, method)[0]
     return with_derivative(path(fixed, normals, shift), corrected), lost, status
 
 
 @compiled
-def _sample(
-    key: PRNGKeyArray,
-    ssm: StateSpace,
-    data: Data,
-    plan: Plan | None,
-    *,
-    draws: int | None,
-    sampler: str,
-    method: str,
-) -> tuple[Draws, Int[Array, ""]]:
+def _sample(key: PRNGKeyArray, ssm: StateSpace, data: Data, plan: Any, **static: Any) -> Any:
+    """The draws, and the worst status among them."""
+    draws, sampler, method = (static[name] for name in ("draws", "sampler", "method"))
+
     def one(key: PRNGKeyArray) -> tuple[Draws, Array]:
         first, second = jax.random.split(key)
         prior = path(_centred(ssm), draw_normals(first, ssm, len(data.values)))
@@ -137,13 +119,9 @@ def _sample(
         size = jnp.abs(data.values).max(0) + jnp.abs(prior.y[: len(ssm.initial_mean) + 1]).max(0)
         miss = jnp.where(data.observed, jnp.abs(drawn.y - data.values), 0).max(0)
         drifted = (status < int(Status.IMPOSSIBLE)) & ~jnp.all(miss <= epsilon(miss, 1 / 3) * size)
-        drawn = Draws(
-            y=jnp.where(data.observed, data.values, jnp.where(lost[1], jnp.nan, drawn.y)),
-            signal=jnp.where(lost[1], jnp.nan, drawn.signal),
-            state=jnp.where(lost[0], jnp.nan, drawn.state),
-            obs_disturbance=drawn.obs_disturbance,
-            state_disturbance=drawn.state_disturbance,
-        )
+        y, signal = (jnp.where(lost[1], jnp.nan, x) for x in (drawn.y, drawn.signal))
+        y = jnp.where(data.observed, data.values, y)
+        drawn = replace(drawn, y=y, signal=signal, state=jnp.where(lost[0], jnp.nan, drawn.state))
         status = jnp.where(drifted, int(Status.INACCURATE), status)
         return jax.tree.map(lambda x: x * spoil(~drifted, x.dtype), drawn), status
 
@@ -185,10 +163,7 @@ def simulate_smoothed(
     if draws is not None:
         check_count("draws", draws)
     if sampler == "de_jong_shephard":
-        if method not in ("auto", "augmented", "square_root"):
-            raise ValueError(
-                f"method must be auto, augmented or square_root for this sampler; found {method!r}."
-            )
+        check_choice("For this sampler, method", method, ("auto", "augmented", "square_root"))
         method = "augmented" if method == "auto" else method
     ssm, data = prepare(ssm, y)
     plan = settle_plan(ssm, data, plan, method)

@@ -14,11 +14,11 @@ from jssm.kalman.backward import run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
 from jssm.routes.choose import run_on_host
+from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace, unchecked
 
-_Columns = tuple[
-    slice, Float[np.ndarray, "*#n p k"]
-]  # some states, and their columns of the design
+Observations = Float[np.ndarray, "n p"]
+_Columns = tuple[slice, Float[np.ndarray, "*#n p k"]]  # some states, and their columns of Z
 
 
 class Moments(NamedTuple):
@@ -44,16 +44,12 @@ def _moments(mean: np.ndarray, var: np.ndarray) -> Moments:
 def _task(forward: Forward) -> Answer:
     answer = smooth_task(forward)
     fields = answer.value
-    kept = {
-        name: (fields[f"{name}_mean"], variances(fields[f"{name}_cov"]))
-        for name in ("state", "signal", "obs_disturbance")
-    }
+    names = "state", "signal", "obs_disturbance"
+    kept = {name: (fields[f"{name}_mean"], variances(fields[f"{name}_cov"])) for name in names}
     return answer._replace(value=(kept, fields["state_cov"]))
 
 
-def smoothed(
-    ssm: StateSpace, y: Float[np.ndarray, "n p"], parts: Sequence[_Columns] = ()
-) -> Smoothed:
+def smoothed(ssm: StateSpace, y: Observations, parts: Sequence[_Columns] = ()) -> Smoothed:
     """Smooth y. Each of the parts is some states' contribution to the signal."""
     (found, cov), n = run_on_host(_task, ssm, y).value, len(y)
     each = {name: _moments(mean[:n], var[:n]) for name, (mean, var) in found.items()}
@@ -61,12 +57,8 @@ def smoothed(
     if parts and np.isinf(state.sd).any():
         sums = _as_signals(ssm, y, parts)
     else:
-        sums = [
-            _moments(
-                (Z @ state.mean[:, own, None])[..., 0], np.sum((Z @ cov[:n, own, own]) * Z, axis=-1)
-            )
-            for own, Z in parts
-        ]
+        means = [(Z @ state.mean[:, own, None])[..., 0] for own, Z in parts]
+        sums = list(map(_moments, means, [np.sum(Z @ cov[:n, i, i] * Z, -1) for i, Z in parts]))
     return Smoothed(state, each["signal"], each["obs_disturbance"], sums)
 
 
@@ -77,19 +69,15 @@ def _as_signals(ssm: StateSpace, y: np.ndarray, parts: Sequence[_Columns]) -> li
     """
     p, extra = y.shape[1], y.shape[1] * len(parts)
 
-    def widened(value: np.ndarray, *axes: int) -> np.ndarray:
-        return np.pad(value, [(0, extra * (i in axes)) for i in range(-value.ndim, 0)])
+    def widened(name: str) -> np.ndarray:
+        value = np.asarray(getattr(ssm, name))
+        return np.pad(value, [(0, extra * (axis == "p")) for axis in AXES[name].rjust(value.ndim)])
 
-    Z = widened(np.asarray(ssm.design), -2)
+    fields = {name: widened(name) for name in AXES}
+    fields["obs_cov"] = fields["obs_cov"] + np.diag(np.arange(p + extra) >= p)
     for i, (own, columns) in enumerate(parts, start=1):
-        Z[..., i * p : (i + 1) * p, own] = columns
-    wide = unchecked(
-        ssm,
-        design=Z,
-        obs_cov=widened(np.asarray(ssm.obs_cov), -2, -1) + np.diag(np.arange(p + extra) >= p),
-        cross_cov=widened(np.asarray(ssm.cross_cov), -1),
-        obs_intercept=widened(np.asarray(ssm.obs_intercept), -1),
-    )
+        fields["design"][..., i * p : (i + 1) * p, own] = columns
+    wide = unchecked(ssm, **fields)
     signal = smoothed(wide, np.pad(y, ((0, 0), (0, extra)), constant_values=np.nan)).signal
     means, sds = (np.split(x[:, p:], len(parts), axis=1) for x in signal)
     return [Moments(*pair) for pair in zip(means, sds, strict=True)]

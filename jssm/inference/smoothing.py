@@ -34,9 +34,7 @@ def _without_negative_variance(cov: Float[Array, "n k k"]) -> Float[Array, "n k 
 
 def smooth_task(forward: Forward) -> Answer:
     """The fields of a `SmoothResult`."""
-    backward = run_backward(
-        forward, lambda step: ((step_moments(step), smoothed_terms(step)), None)
-    )
+    backward = run_backward(forward, lambda one: ((step_moments(one), smoothed_terms(one)), None))
     moments, (terms, diffuse_terms) = backward.stacked
     if forward.factored:
         values, diffuse_terms = by_rotations(forward)[1]
@@ -80,12 +78,10 @@ def _smooth(ssm: StateSpace, y: Any, plan: Plan | None, method: str) -> SmoothRe
 
 
 @overload
-def smooth(
-    ssm: StateSpace, y: Any, *, plan: Plan | None = None, method: str = "auto"
-) -> SmoothResult: ...
+def smooth(ssm: StateSpace, y: Any, *, plan: Any = ..., method: str = ...) -> SmoothResult: ...
 @overload
 def smooth(
-    ssm: Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
+    ssm: Coloured, y: Any, *, plan: Any = ..., method: str = ...
 ) -> ColouredSmoothResult: ...
 def smooth(
     ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
@@ -120,10 +116,8 @@ def _from_white(white: SmoothResult, *, p: int, m: int) -> ColouredSmoothResult:
         "state_disturbance": ("state_disturbance", slice(-p)),
         "noise_disturbance": ("state_disturbance", slice(-p, None)),
     }
-    fields = {
-        "disturbance_cross_cov": white.state_disturbance_cov[1:, :-p, -p:],
-        "unidentified": white.unidentified[:m],
-    }
+    fields = {"unidentified": white.unidentified[:m]}
+    fields["disturbance_cross_cov"] = white.state_disturbance_cov[1:, :-p, -p:]
     for name, (source, part) in sources.items():
         fields[f"{name}_mean"] = getattr(white, f"{source}_mean")[1:, part]
         fields[f"{name}_cov"] = getattr(white, f"{source}_cov")[1:, part, part]

@@ -20,18 +20,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jssm.base import backend
-from jssm.base.linalg import (
-    clean_product,
-    compress,
-    eliminate,
-    epsilon,
-    orthogonalise,
-    principal_axes,
-    triangular_factor,
-    variances,
-)
+from jssm.base import backend, linalg
+from jssm.base.linalg import clean_product, compress, eliminate, epsilon, principal_axes, variances
 from jssm.kalman.timeline import Run, Slice, scan_run
+
+Triangles = Float[Array, "n 1+q 1+q"]
 
 
 def companion_sd(timeline: Slice, A: Float[Array, "m q"]) -> Float[Array, " q"]:
@@ -106,9 +99,7 @@ class DiffuseEstimate(NamedTuple):
 
 
 def regress(
-    rows: Float[Array, "k 1+q"],
-    size: Float[Array, " q"],
-    remainder: Float[Array, "1+q 1+q"] | None = None,
+    rows: Float[Array, "k 1+q"], size: Float[Array, " q"], remainder: Any = None
 ) -> DiffuseEstimate:
     """Solve for delta. `remainder` adds to `rows' rows`; it is zero but has second derivatives."""
     v, V = rows[:, 0], rows[:, 1:]
@@ -119,7 +110,7 @@ def regress(
 
     size = jnp.where(size > 0, size, 1)
     scaled = jnp.pad(lax.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
-    triangle = triangular_factor(scaled.T)
+    triangle = linalg.triangular_factor(scaled.T)
     directions, strength = principal_axes(triangle)
     rounding = epsilon(rows, 4 / 5)
     kept = strength > rounding
@@ -148,12 +139,10 @@ def regress(
     null = jnp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
     moved = V @ null
     null = null - spread @ (X.T @ (moved - lax.stop_gradient(moved)) + spread.T @ S @ null)
-    unit, J, lengths = orthogonalise(null.T, jnp.zeros_like(size), ~kept)
+    unit, J, lengths = linalg.orthogonalise(null.T, jnp.zeros_like(size), ~kept)
     lengths = jnp.where(kept, 1, lengths)
     stretch = jnp.where(kept, 0, (jnp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
-    slack = NullRounding(
-        own=jnp.where(involved, rounding / size, 0), leak=leak, stretch=lax.stop_gradient(stretch)
-    )
+    slack = NullRounding(jnp.where(involved, rounding / size, 0), leak, lax.stop_gradient(stretch))
 
     logdet = 2 * jnp.log(jnp.stack([root, strength, size, lengths])).sum()
     # The limit of kappa -> infinity is the solution of least norm.
@@ -174,9 +163,7 @@ def unidentified_part(
     return jnp.where(jnp.abs(product) > jnp.outer(rounding, stretch), product, 0)
 
 
-def accumulate(
-    rows: Float[Array, "n p 1+q"],
-) -> tuple[Float[Array, "n 1+q 1+q"], Float[Array, "n 1+q 1+q"]]:
+def accumulate(rows: Float[Array, "n p 1+q"]) -> tuple[Triangles, Triangles]:
     """For each t, a triangle and a remainder that stand for all the rows up to t.
 
     The rotation is held constant, as a triangle of low rank has no derivative. What it then leaves

@@ -18,9 +18,9 @@ from jssm.kalman.parallel import adjoints_at_once
 from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record
 from jssm.kalman.smoother import StepMoments, backward_step
 from jssm.kalman.square_root import Coordinates, coordinates_step
-from jssm.kalman.timeline import Run, Slice, blocks, map_steps, scan_run
+from jssm.kalman.timeline import Run, Slice, Step, blocks, map_steps, scan_run
 
-Step = Callable[[Any, Slice, Any], tuple[Any, Any]]
+Emit = Callable[[BackwardStep], tuple[Any, Any]]
 
 
 def _recentred(record: Record, forward: Forward) -> Record:
@@ -45,17 +45,13 @@ def scan_back(step: Step, carry: Any, forward: Forward, records: list[Any]) -> t
     return carry, join(stacks)
 
 
-def _replay_run(
-    step: Step, carry: Any, forward: Forward, run: Run, belief: Belief
-) -> tuple[Any, Any]:
+def _replay_run(step: Step, carry: Any, forward: Forward, run: Run, belief: Belief) -> Any:
     """A reverse scan that keeps a belief for each block of steps, and filters each block again."""
     length = math.isqrt(run.stop - run.start - 1) + 1
     count = (run.stop - run.start - 1) // length
     last = run._replace(start=run.start + count * length)
-    block, rows = (
-        run._replace(start=0, stop=length),
-        blocks(forward.timeline, run.start, count, length),
-    )
+    block = run._replace(start=0, stop=length)
+    rows = blocks(forward.timeline, run.start, count, length)
     filter_step = step_of(forward.route, run)
 
     def there_and_back(carry: Any, belief: Belief, timeline: Slice, run: Run) -> tuple[Any, Any]:
@@ -83,15 +79,10 @@ class Backward(NamedTuple):
     loss: Any = 1.0  # infinite where the parallel form has not matched the recursion
 
 
-def run_backward(
-    forward: Forward,
-    emit: Callable[[BackwardStep], tuple[Any, Any]],
-    zero: Any = None,
-    checkpoints: bool = False,
-) -> Backward:
+def run_backward(forward: Forward, emit: Emit, zero: Any = None, replay: bool = False) -> Backward:
     """Go back over all steps. Of the pair that `emit` gives, stack one and add the other to `zero`.
 
-    With `checkpoints` the records of about 2 sqrt(n) steps are held at a time, and the data are
+    With `replay` the records of about 2 sqrt(n) steps are held at a time, and the data are
     filtered twice more.
     """
     (m, c), dtype = forward.final.a.shape, forward.final.a.dtype
@@ -107,11 +98,10 @@ def run_backward(
         return (here, jax.tree.map(jnp.add, carry[1], term)), emitted
 
     if forward.route == Route.PARALLEL:
-        first, (stack, terms), loss = adjoints_at_once(
-            step, end, forward.timeline, *given_estimate(forward)
-        )
+        (records,) = given_estimate(forward)
+        first, (stack, terms), loss = adjoints_at_once(step, end, forward.timeline, records)
         return Backward(first, stack, jax.tree.map(lambda term: term.sum(axis=0), terms), loss)
-    if not checkpoints:
+    if not replay:
         carry, stack = scan_back(summing, (end, zero), forward, given_estimate(forward))
         return Backward(carry[0], stack, carry[1])
     carry, stacks = (end, zero), list[Any]()

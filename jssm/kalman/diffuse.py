@@ -36,6 +36,10 @@ class Absorbed(NamedTuple):
         return self.diffuse.sum(-1, dtype=jnp.int32)
 
 
+Seen = Absorbed | None  # None at a step where F-infinity is known to be zero
+Ordinary = Bool[Array, " p"]  # the rows that are observed and not diffuse
+
+
 def absorb(B: Float[Array, "m q"], Z: Float[Array, "p m"], observed: Bool[Array, " p"]) -> Absorbed:
     """Take the observations of one step in turn, each removing at most one column of B."""
     p, q = len(Z), B.shape[1]

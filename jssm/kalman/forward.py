@@ -68,13 +68,10 @@ class RunningSums(NamedTuple):
         new = jnp.stack([terms.logdet.sum(), jnp.sum(terms.whitened[..., 0] ** 2)]) + self.dropped
         sums = self.sums + new
         counts = [count.sum(dtype=jnp.int32) for count in (terms.scalars, terms.rank)]
-        return RunningSums(
-            sums,
-            lax.stop_gradient(new - (sums - self.sums)),
-            self.counts + jnp.stack(counts),
-            jnp.maximum(self.losses, jnp.stack([seen.loss.max(), seen.rank_loss.max()])),
-            self.flags | jnp.stack([flag.any() for flag in flags]),
-        )
+        losses = jnp.maximum(self.losses, jnp.stack([seen.loss.max(), seen.rank_loss.max()]))
+        dropped = lax.stop_gradient(new - (sums - self.sums))
+        raised = self.flags | jnp.stack([flag.any() for flag in flags])
+        return RunningSums(sums, dropped, self.counts + jnp.stack(counts), losses, raised)
 
     @property
     def totals(self) -> Totals:
@@ -142,9 +139,8 @@ def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record,
     return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], run.absorbs)
 
 
-def _scan(
-    belief: Belief, sums: RunningSums, timeline: Slice, route: Route, run: Run
-) -> tuple[tuple[Belief, RunningSums], tuple[Record, Terms]]:
+def _scan(belief: Belief, sums: RunningSums, timeline: Slice, route: Route, run: Run) -> Any:
+    """One run: the belief and the sums after it, and the stacks of its records and terms."""
     if route == Route.PARALLEL:
         belief, (records, terms) = filter_at_once(timeline, belief)
         return (belief, sums.add(terms)), (records, terms)

@@ -32,12 +32,13 @@ from jssm.base.backend import Tree, in_turn
 from jssm.base.linalg import clean_product, epsilon, symmetric, variances
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision
-from jssm.kalman.augmented import accumulate
+from jssm.kalman.augmented import Triangles, accumulate
 from jssm.kalman.records import Belief, Record, Terms
 from jssm.kalman.step import filter_step
-from jssm.kalman.timeline import Slice, map_steps
+from jssm.kalman.timeline import Slice, Step, map_steps
 from jssm.kalman.update import one_at_a_time
 
+Pair = tuple[Array, Array]
 _MOST_ROUNDS = 5
 _STEP_ROUNDING = 16  # In epsilons: what two evaluations of one step may differ by.
 
@@ -115,9 +116,7 @@ def _steps(timeline: Slice, guess: _Guess) -> tuple[Belief, Record, Terms]:
     return after, records, terms
 
 
-def _misses(
-    timeline: Slice, guess: _Guess, after: Belief, terms: Terms
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _misses(timeline: Slice, guess: _Guess, after: Belief, terms: Terms) -> Pair:
     """How far the steps miss the next means and covariances, relative to the terms of each."""
     a, P = guess
     moved = map_steps(lambda now, x: jnp.abs(now.T) @ jnp.abs(x), timeline, a[:-1])
@@ -140,9 +139,8 @@ def _round(timeline: Slice, start: Belief, guess: _Guess) -> tuple[_Guess, Array
         return now.T - record.K @ now.Z, weighted @ record.v, weighted @ now.Z
 
     # The start is a map that ignores its argument.
-    L, r, N = (
-        jnp.pad(x, ((1, 0), (0, 0), (0, 0))) for x in map_steps(linearised, timeline, records)
-    )
+    first = (1, 0), (0, 0), (0, 0)
+    L, r, N = (jnp.pad(x, first) for x in map_steps(linearised, timeline, records))
     b, C = jnp.concatenate([start.a[None], after.a]), jnp.concatenate([start.P[None], after.P])
     whole = prefixes(_compose, _Map(L, b - a, C - P, r, N))
     miss = jnp.maximum(*_misses(*lax.stop_gradient((timeline, guess, after, terms))))
@@ -192,9 +190,6 @@ def filter_at_once(timeline: Slice, start: Belief) -> tuple[Belief, tuple[Record
     return jax.tree.map(lambda stack: stack[-1], after), (records, terms)
 
 
-Pair = tuple[Array, Array]
-
-
 class _Pullback(NamedTuple):
     """Takes a later (r0, N0) to (r + L' r0, N + L' N0 L)."""
 
@@ -204,18 +199,11 @@ class _Pullback(NamedTuple):
 
 
 def _pull(later: _Pullback, earlier: _Pullback) -> _Pullback:
-    L = earlier.L
-    return _Pullback(
-        later.L @ L, earlier.r + L.T @ later.r, symmetric(earlier.N + L.T @ later.N @ L)
-    )
+    L, r, N = earlier
+    return _Pullback(later.L @ L, r + L.T @ later.r, symmetric(N + L.T @ later.N @ L))
 
 
-def adjoints_at_once(
-    step: Callable[[Any, Slice, Record], tuple[Any, Any]],
-    end: Any,
-    timeline: Slice,
-    records: Record,
-) -> tuple[Any, Any, Float[Array, ""]]:
+def adjoints_at_once(step: Step, end: Any, timeline: Slice, records: Record) -> tuple[Any, ...]:
     """The reverse scan of a backward step from a zero adjoint, and a loss: infinite if it fails.
 
     As in the forward pass, a round scans what the steps miss a guess by, and the second round
@@ -244,17 +232,13 @@ def adjoints_at_once(
     return jax.tree.map(lambda stack: stack[0], here), emitted, loss
 
 
-def _miss(
-    L: Float[Array, "n m m"], var: Float[Array, "n m"], guess: Pair, stepped: Pair
-) -> Float[Array, ""]:
+def _miss(L: Float[Array, "n m m"], var: Float[Array, "n m"], guess: Pair, stepped: Pair) -> Array:
     """How far the steps miss (r, N), in the states' standard deviations, relative to the terms."""
     (r, N), (here_r, here_N), sd, L = guess, stepped, jnp.sqrt(var)[:, :, None], jnp.abs(L)
     size_r = sd * (jnp.abs(here_r) + L.mT @ jnp.abs(r[1:]))
     size_N = sd * sd.mT * (jnp.abs(here_N) + L.mT @ jnp.abs(N[1:]) @ L)
-    return jnp.maximum(
-        relative(sd * (here_r - r[:-1]), size_r.max(axis=(0, 1), keepdims=True)),
-        relative(sd * sd.mT * (here_N - N[:-1]), size_N.max(keepdims=True)),
-    )
+    of_r = relative(sd * (here_r - r[:-1]), size_r.max(axis=(0, 1), keepdims=True))
+    return jnp.maximum(of_r, relative(sd * sd.mT * (here_N - N[:-1]), size_N.max(keepdims=True)))
 
 
 def _chain(earlier: Float[Array, "m m"], later: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -278,8 +262,6 @@ def _merge(earlier: Pair, later: Pair) -> Pair:
     return triangle, earlier[1] + later[1] + remainder
 
 
-def accumulate_at_once(
-    rows: Float[Array, "n p 1+q"],
-) -> tuple[Float[Array, "n 1+q 1+q"], Float[Array, "n 1+q 1+q"]]:
+def accumulate_at_once(rows: Float[Array, "n p 1+q"]) -> tuple[Triangles, Triangles]:
     """For each t, a triangle and a remainder that stand for all the rows up to t."""
     return prefixes(_merge, jax.vmap(_reduced)(rows))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.linalg import inverse_or_zero
 from jssm.kalman.timeline import Slice
 
 
@@ -33,7 +34,7 @@ class Conditioned(NamedTuple):
     @property
     def weight(self) -> Float[Array, " p"]:
         """1 / f for the rows that count, else zero."""
-        return jnp.where(self.f > 0, 1 / jnp.where(self.f > 0, self.f, 1), 0)
+        return inverse_or_zero(self.f)
 
     @property
     def root(self) -> Float[Array, " p"]:

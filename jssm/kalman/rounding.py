@@ -5,14 +5,19 @@ has grown. It has no units. Rounding stays in a state after the terms that cause
 the filter carries the largest terms so far: `peak_var` for variances and `peak_mean` for means.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jssm.base.linalg import clean_product, epsilon, variances
-from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.diffuse import Ordinary, Seen
 from jssm.kalman.records import BackwardStep, Belief, Conditioned, Record, Rounding
 from jssm.kalman.timeline import Slice
+
+Loss = Float[Array, ""]
+Losses = tuple[Loss, Loss]
 
 
 def with_peaks(before: Belief, now: Slice, after: Belief) -> Belief:
@@ -20,9 +25,8 @@ def with_peaks(before: Belief, now: Slice, after: Belief) -> Belief:
     loaded = jnp.any((now.Z != 0) & now.observed[:, None], axis=0)[:, None]
     mean = jnp.where(loaded, jnp.abs(lax.stop_gradient(before.a)), 0)
     var = lax.stop_gradient(jnp.maximum(now.T**2 @ variances(before.P), variances(after.P)))
-    return after._replace(
-        peak_var=jnp.maximum(before.peak_var, var), peak_mean=jnp.maximum(before.peak_mean, mean)
-    )
+    var, mean = jnp.maximum(before.peak_var, var), jnp.maximum(before.peak_mean, mean)
+    return after._replace(peak_var=var, peak_mean=mean)
 
 
 def noise_size(belief: Belief, now: Slice) -> Float[Array, " p"]:
@@ -31,12 +35,7 @@ def noise_size(belief: Belief, now: Slice) -> Float[Array, " p"]:
 
 
 def measure_step(
-    record: Record,
-    now: Slice,
-    after: Belief,
-    seen: Absorbed | None,
-    out: Conditioned,
-    ordinary: Bool[Array, " p"],
+    record: Record, now: Slice, after: Belief, seen: Seen, out: Conditioned, ordinary: Ordinary
 ) -> Rounding:
     """The losses of a filter step, and whether anything in it was singular."""
     first, B = jnp.eye(1, record.v.shape[1], dtype=record.v.dtype), record.before.B
@@ -44,23 +43,15 @@ def measure_step(
     size = jnp.abs(lax.stop_gradient(out.J)) @ lax.stop_gradient(size)
     exact, no = ordinary & ~(out.f > 0), jnp.zeros((), bool)
     missed = jnp.abs((out.J @ record.v)[:, 0]) > epsilon(size, 2 / 3) * size[:, 0]
-    measured = Rounding(
-        size=lax.stop_gradient(out.root)[:, None] * size,
-        loss=lax.stop_gradient(jnp.where(ordinary & (~exact | now.noisy), out.loss, 1)).max(),
-        rank_loss=jnp.ones((), size.dtype),
-        singular=exact.any(),
-        impossible=jnp.any(exact & missed),
-        bypassed=no,
-        overlooked=no,
-    )
+    loss = lax.stop_gradient(jnp.where(ordinary & (~exact | now.noisy), out.loss, 1)).max()
+    size, flags = lax.stop_gradient(out.root)[:, None] * size, (exact.any(), (exact & missed).any())
+    measured = Rounding(size, loss, jnp.ones((), size.dtype), *flags, bypassed=no, overlooked=no)
     if seen is not None:
         return measured._replace(rank_loss=seen.loss, bypassed=seen.bypassed)
     if B is None:
         return measured
-    return measured._replace(
-        bypassed=now.observed.any() & jnp.any(B != 0),
-        overlooked=jnp.any(now.observed[:, None] & (clean_product(now.Z, B) != 0)),
-    )
+    overlooked = jnp.any(now.observed[:, None] & (clean_product(now.Z, B) != 0))
+    return measured._replace(bypassed=now.observed.any() & jnp.any(B != 0), overlooked=overlooked)
 
 
 def smoothed_terms(step: BackwardStep) -> tuple[Float[Array, " m+p"], Float[Array, " m"]]:
@@ -73,9 +64,7 @@ def smoothed_terms(step: BackwardStep) -> tuple[Float[Array, " m+p"], Float[Arra
     return lax.stop_gradient((jnp.concatenate([terms, step.now.Z**2 @ terms]), diffuse))
 
 
-def fading_loss(
-    diffuse_terms: Float[Array, "n m"], var: Float[Array, "n m"], noisy: Bool[Array, ""]
-) -> Float[Array, ""]:
+def fading_loss(diffuse_terms: Float[Array, "n m"], var: Float[Array, "n m"], noisy: Any) -> Loss:
     """The loss in smoothing back to a diffuse state that has faded through a gap.
 
     Observation noise keeps such a state's variance above zero, so then the ratio is always a loss.
@@ -84,9 +73,7 @@ def fading_loss(
     return jnp.where(noisy & (terms > 0), terms / var, 1).max()
 
 
-def smoothing_losses(
-    terms: Float[Array, "n k"], var: Float[Array, "n k"], noisy: Bool[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def smoothing_losses(terms: Float[Array, "n k"], var: Float[Array, "n k"], noisy: Any) -> Losses:
     """The worst loss in P - P N P, and the worst against each state's largest variance.
 
     It cancels where all the data say much more than the past alone. Without observation noise a

@@ -26,6 +26,7 @@ from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
 from jssm.system.checks import AXES, START, varies
 
+Wanted = tuple[str, ...]  # names of fields of a `StateSpace`, or "y"
 _NOISE = ("state_cov", "selection", "cross_cov")
 _LARGEST_HISTORY = 2**22  # Entries of stored covariances, beyond which checkpoints stand in.
 
@@ -33,11 +34,8 @@ _LARGEST_HISTORY = 2**22  # Entries of stored covariances, beyond which checkpoi
 def _noise_gradients(Q: Array, R: Array, S: Array, square: Array, cross: Array) -> dict[str, Array]:
     """The gradients for Q, R and S, from twice that for R Q R' and from that for R S."""
     square = square @ R
-    return {
-        "state_cov": R.T @ square / 2,
-        "selection": square @ symmetric(Q) + cross @ S.T,
-        "cross_cov": R.T @ cross,
-    }
+    selection = square @ symmetric(Q) + cross @ S.T
+    return {"state_cov": R.T @ square / 2, "selection": selection, "cross_cov": R.T @ cross}
 
 
 def step_gradients(step: BackwardStep) -> dict[str, Array]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jssm.base.autodiff import with_derivative
 from jssm.base.linalg import compress, gram, orthogonalise
-from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.diffuse import Ordinary, Seen
 from jssm.kalman.records import Belief, Conditioned, Record
 from jssm.kalman.rounding import noise_size
 from jssm.kalman.step import diffuse_gain
@@ -37,9 +37,7 @@ class Coordinates(NamedTuple):
     factor: Float[Array, "k w"]
 
 
-def condition(
-    belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
-) -> Conditioned:
+def condition(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) -> Conditioned:
     """The update of P* = U U', by rotating an array of factors (Durbin and Koopman, 6.3)."""
     assert belief.U is not None
     p, m = now.Z.shape
@@ -62,10 +60,8 @@ def condition(
     values = gram(U), 0 * overlap, jnp.diag(sd**2)  # a zero that vmap batches like the moments
     joint = with_derivative(values, moments(belief.P, now, K1, J1))
     out = condition_moments(joint, sd > 0, jnp.zeros_like(size), now.noisy)
-    loss = jnp.abs(J) @ size / sd
-    return Conditioned(
-        out.P, K1 + out.K @ J1, out.J @ J1, out.f, loss, U, Rotation(basis, turn, error)
-    )
+    loss, rotation = jnp.abs(J) @ size / sd, Rotation(basis, turn, error)
+    return Conditioned(out.P, K1 + out.K @ J1, out.J @ J1, out.f, loss, U, rotation)
 
 
 def unturn(later: Coordinates, turn: Float[Array, "w w"], m: int) -> Coordinates:

@@ -19,17 +19,18 @@ augmented filter `[a | A]`, whose extra columns see zero observations and no int
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jssm.base.linalg import clean_product
 from jssm.kalman import rounding
-from jssm.kalman.diffuse import Absorbed, absorb
-from jssm.kalman.records import Belief, Conditioned, Record, Revealed, Rounding, Terms
+from jssm.kalman.diffuse import Absorbed, Ordinary, Seen, absorb
+from jssm.kalman.records import Belief, Conditioned, Record, Revealed, Terms
 from jssm.kalman.timeline import Slice
 
-Condition = Callable[[Belief, Slice, Absorbed | None, Bool[Array, " p"]], Conditioned]
+Condition = Callable[[Belief, Slice, Seen, Ordinary], Conditioned]
 
 
 def filter_step(
@@ -72,9 +73,7 @@ def _revealed(record: Record, now: Slice, seen: Absorbed) -> Revealed:
     return Revealed(gain, gain @ F @ gain.T, (M - record.K @ F) @ gain.T, seen.W)
 
 
-def _likelihood_terms(
-    v: Float[Array, "p c"], seen: Absorbed | None, out: Conditioned, measured: Rounding
-) -> Terms:
+def _likelihood_terms(v: Float[Array, "p c"], seen: Seen, out: Conditioned, measured: Any) -> Terms:
     """An ordinary row adds log F + v^2 / F, and a diffuse one log F-infinity (section 7.2.2)."""
     counts = out.f > 0
     logdet, scalars = jnp.log(jnp.where(counts, out.f, 1)).sum(), counts.sum(dtype=jnp.int32)

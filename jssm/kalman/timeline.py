@@ -44,28 +44,17 @@ class Slice(NamedTuple):
     noisy: Bool[Array, ""]  # H is nonsingular, so F cannot be
 
 
+Step = Callable[[Any, Slice, Any], tuple[Any, Any]]
 _AXES = dict.fromkeys(Slice._fields, 2) | {"d": 1, "c": 1, "y": 1, "observed": 1, "noisy": 0}
 
 
 def make_timeline(ssm: StateSpace, data: Data) -> Slice:
     """Everything that the steps read. The compiler drops what a route does not use."""
     H, Q, R, S = symmetric(ssm.obs_cov), symmetric(ssm.state_cov), ssm.selection, ssm.cross_cov
-    return Slice(
-        Z=ssm.design,
-        H=H,
-        T=ssm.transition,
-        Q=Q,
-        R=R,
-        S=S,
-        RQR=R @ Q @ R.mT,
-        RS=R @ S,
-        G=psd_factor(lax.stop_gradient(joint_noise_cov(H, Q, S))),
-        d=ssm.obs_intercept,
-        c=ssm.state_intercept,
-        y=data.values,
-        observed=data.observed,
-        noisy=eigenvalues_exceed(lax.stop_gradient(H), epsilon(H, 3 / 4)),
-    )
+    Z, T, d, c = ssm.design, ssm.transition, ssm.obs_intercept, ssm.state_intercept
+    G = psd_factor(lax.stop_gradient(joint_noise_cov(H, Q, S)))
+    noisy = eigenvalues_exceed(lax.stop_gradient(H), epsilon(H, 3 / 4))
+    return Slice(Z, H, T, Q, R, S, R @ Q @ R.mT, R @ S, G, d, c, data.values, data.observed, noisy)
 
 
 def _varying(timeline: Slice) -> dict[str, Array]:
@@ -85,12 +74,7 @@ def map_steps(function: Callable[[Slice, Any], Any], timeline: Slice, extra: Any
 
 
 def scan_run(
-    step: Callable[[Any, Slice, Any], tuple[Any, Any]],
-    carry: Any,
-    timeline: Slice,
-    run: Run,
-    extra: Any = None,
-    reverse: bool = False,
+    step: Step, carry: Any, timeline: Slice, run: Run, extra: Any = None, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Scan `step(carry, slice, extra[t])` over one run."""
 

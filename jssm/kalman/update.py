@@ -5,12 +5,14 @@ condition it. The elimination runs on F itself, so a full or singular H, correla
 partial gaps need no change of basis.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jssm.base.linalg import eliminate, symmetric
-from jssm.kalman.diffuse import Absorbed
+from jssm.kalman.diffuse import Ordinary, Seen
 from jssm.kalman.records import Belief, Conditioned
 from jssm.kalman.rounding import noise_size
 from jssm.kalman.step import diffuse_gain
@@ -20,9 +22,7 @@ from jssm.system.sparse import closed_loop
 Moments = tuple[Float[Array, "m m"], Float[Array, "m p"], Float[Array, "p p"]]
 
 
-def one_at_a_time(
-    belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
-) -> Conditioned:
+def one_at_a_time(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) -> Conditioned:
     """The update of P* on the exact route, with the ordinary rows taken in turn."""
     size = noise_size(belief, now)
     if seen is None:
@@ -33,12 +33,7 @@ def one_at_a_time(
     return out._replace(K=K0 + out.K @ seen.J, J=out.J @ seen.J)
 
 
-def moments(
-    P: Float[Array, "m m"],
-    now: Slice,
-    K: Float[Array, "m p"] | None = None,
-    J: Float[Array, "p p"] | None = None,
-) -> Moments:
+def moments(P: Float[Array, "m m"], now: Slice, K: Any = None, J: Any = None) -> Moments:
     """The joint covariance of the next state's error under the gain K, and of `J v`."""
     PZ = P @ now.Z.T
     F = now.Z @ PZ + now.H
@@ -49,9 +44,7 @@ def moments(
     return error, (L @ PZ + noise) @ J.T, J @ F @ J.T
 
 
-def condition_moments(
-    joint: Moments, ordinary: Bool[Array, " p"], size: Float[Array, " p"], noisy: Bool[Array, ""]
-) -> Conditioned:
+def condition_moments(joint: Moments, ordinary: Ordinary, size: Array, noisy: Array) -> Conditioned:
     """The ordinary update: K = M F^-1 and P - M F^-1 M', over the rows that count."""
     P, M, F = joint
     J, f, loss = eliminate(F, ordinary, size, noisy)
@@ -61,9 +54,7 @@ def condition_moments(
     return out._replace(P=symmetric(P - gain @ M.T), K=gain @ J)
 
 
-def whole_vector(
-    belief: Belief, now: Slice, seen: Absorbed | None, ordinary: Bool[Array, " p"]
-) -> Conditioned:
+def whole_vector(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) -> Conditioned:
     """The update of P* by Koopman (1997), equations 11 and 12, with the observations taken at once.
 
     His partial diagonalisation (equation 7) splits them by J1 and J2, with

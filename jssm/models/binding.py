@@ -12,7 +12,8 @@ from jssm.base.runtime import full_precision
 from jssm.base.sizes import check_size
 from jssm.data.series import Series, read_series
 from jssm.models.model import Model
-from jssm.system.statespace import StateSpace, unchecked, window
+from jssm.models.parameters import ByName
+from jssm.system.statespace import StateSpace, first_step, unchecked
 
 
 def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
@@ -35,12 +36,7 @@ def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series
     return bound, inputs
 
 
-def state_space(
-    model: Model,
-    params: Mapping[str, Any],
-    inputs: Series,
-    start: tuple[Any, Any, Any] | None = None,
-) -> StateSpace:
+def state_space(model: Model, params: ByName, inputs: Series, start: Any = None) -> StateSpace:
     """The system over the steps of `inputs`, differentiable in the parameters.
 
     A regressor that is NaN counts as zero, so the signal in that row means nothing; see `Part`.
@@ -61,11 +57,8 @@ def state_space(
         times = np.append(inputs.previous_time, inputs.times[0])
         exog = None if inputs.exog is None else inputs.exog[[0, 0]]
         bridge = dataclasses.replace(inputs, y=inputs.y[[0, 0]], exog=exog, times=times)
-        step = window(model._system(params, model._known(bridge)), 0, 1)
-        T, R, Q = (
-            field[0] if field.ndim == 3 else field
-            for field in (step.transition, step.selection, step.state_cov)
-        )
+        step = model._system(params, model._known(bridge))
+        T, R, Q = (first_step(step, name) for name in ("transition", "selection", "state_cov"))
         with full_precision():
             a, P, A = T @ a, T @ P @ T.T + R @ Q @ R.T, T @ A
     return unchecked(ssm, initial_mean=a, initial_cov=P, diffuse=A)

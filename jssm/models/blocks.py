@@ -83,11 +83,8 @@ def add_blocks(blocks: Sequence[Block]) -> Block:
 def loaded(block: Block, loadings: Any) -> Block:
     """The block as seen through a matrix of loadings, which multiplies its observations."""
     H, S = block.obs_cov, block.cross_cov
-    return block._replace(
-        design=loadings @ block.design,
-        obs_cov=None if H is None else loadings @ H @ loadings.T,
-        cross_cov=None if S is None else S @ loadings.T,
-    )
+    H, S = None if H is None else loadings @ H @ loadings.T, None if S is None else S @ loadings.T
+    return block._replace(design=loadings @ block.design, obs_cov=H, cross_cov=S)
 
 
 def as_system(block: Block) -> StateSpace:
@@ -95,12 +92,6 @@ def as_system(block: Block) -> StateSpace:
     p, (m, r) = block.design.shape[-2], block.selection.shape
     if not m or not r:
         k = int(not m)
-        idle: Any = (
-            np.zeros((p, k)),
-            np.zeros((k, k)),
-            np.zeros((k, 1)),
-            np.zeros((1, 1)),
-            np.eye(k, 0),
-        )
+        idle: Any = map(np.zeros, [(p, k), (k, k), (k, 1), (1, 1), (k, 0)])
         block = add_blocks([block, Block(*idle)])
     return StateSpace(**block._asdict() | {n: block.filled(n) for n in ("obs_cov", "initial_cov")})

@@ -6,6 +6,7 @@ A builder is hashable, and equal builders share their compiled programs.
 import abc
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ from jaxtyping import Array, Float
 
 from jssm.base.arrays import AnyArray, block_diagonal, side_by_side
 from jssm.base.programs import fingerprint
-from jssm.base.sizes import check_size
 from jssm.models.model import Model
 from jssm.routes.differencing import observability
 from jssm.system.coloured import Coloured, has_regular_steps
@@ -34,6 +34,8 @@ class Builder(abc.ABC):
     """All that estimation knows of a model. `known` is what it needs of each step, time first."""
 
     _key: Any
+    can_pad = True  # whether steps can be appended by padding y and `known`
+    states = 0  # where that number is known before a system is built
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -45,30 +47,18 @@ class Builder(abc.ABC):
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         """The system at these parameters, and the observations that it describes."""
 
-    @property
-    def can_pad(self) -> bool:
-        """Whether steps can be appended by padding y and `known`."""
-        return True
-
-    def check_steps(self, steps: int) -> None:
-        """Raise if filtering so many steps would exceed the limit on memory."""
-        return None
-
 
 class ModelBuilder(Builder):
     """The builder of a sum of components. Models that differ in names and dates share one key."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self._key = model, model._signature
+        self.model, self._key, self.states = model, model._signature, model._state_count
 
     def _named(self, values: Any) -> dict[str, Any]:
         return {name: values[i] for i, name in enumerate(self.model.param_names)}
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return self.model._system(self._named(values), known), y
-
-    def check_steps(self, steps: int) -> None:
-        check_size(self.model._state_count, steps)
 
     @functools.cached_property
     def example(self) -> dict[str, Any]:
@@ -124,11 +114,9 @@ def as_pytree(values: Float[AnyArray, "*batch k"], like: Any) -> Any:
     """The inverse of `as_vector`, for a pytree of the same shapes. Batch axes come first."""
     leaves, tree = jax.tree.flatten(like)
     ends = np.cumsum([np.size(leaf) for leaf in leaves]).tolist()
-    parts = (
-        values[..., end - np.size(leaf) : end].reshape(values.shape[:-1] + np.shape(leaf))[()]
-        for leaf, end in zip(leaves, ends, strict=True)
-    )
-    return jax.tree.unflatten(tree, parts)
+    parts = [values[..., start:end] for start, end in itertools.pairwise([0, *ends])]
+    shaped = (x.reshape(x.shape[:-1] + np.shape(y))[()] for x, y in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(tree, shaped)
 
 
 class FunctionBuilder(Builder):
@@ -147,7 +135,8 @@ class FunctionBuilder(Builder):
         self.example = self._called(jnp.asarray(as_vector(params)))
         if not hasattr(self.example, "_equivalent"):
             as_state_space(self.example, None)
-        self.digest = None
+        timed = isinstance(self.example, StateSpace | Coloured)
+        self.can_pad, self.digest = timed and has_regular_steps(self.example), None
         # Exporting refuses some valid functions, such as those that print. Any other fault shows
         # again when the function is traced for the fit.
         with contextlib.suppress(NotImplementedError, ValueError):
@@ -163,8 +152,3 @@ class FunctionBuilder(Builder):
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return as_state_space(self._called(values), y)
-
-    @property
-    def can_pad(self) -> bool:
-        """Whether the system is constant in time."""
-        return isinstance(self.example, StateSpace | Coloured) and has_regular_steps(self.example)

@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from jssm.base.arrays import AnyArray, array_module, vector
 
+Numbers = Float[AnyArray, "k *batch"]  # the parameters of a group, or their free numbers
+
 # Soon after this tanh rounds to one, the end of an open interval. NaN turns a search back.
 _SATURATED = 17.0
 
@@ -27,14 +29,16 @@ class Constraint(abc.ABC):
         """The power of the scale in the parameters."""
         return 0
 
-    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+    def renamed(self, before: str, after: str = "") -> "Constraint":
+        """The same group, with text before and after each name."""
+        return dataclasses.replace(self, names=tuple(before + name + after for name in self.names))
+
+    def holds(self, values: Numbers) -> Any:
         """Whether values are valid, also under tracing. True where the filter itself can tell."""
         return True
 
     @abc.abstractmethod
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The parameters that the free numbers stand for."""
 
     @abc.abstractmethod
@@ -71,10 +75,7 @@ class Variance(Constraint):
     requirement = "be finite and not negative"
     power = 2
 
-    def constrain(
-        self, free: Float[AnyArray, "1 *batch"], scale: Any
-    ) -> Float[AnyArray, "1 *batch"]:
-        """The variance in the units of the data."""
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         return (free * scale) ** 2
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
@@ -82,7 +83,6 @@ class Variance(Constraint):
         return np.sqrt(np.where(values >= 0, values, np.nan)) / scale
 
     def candidates(self) -> np.ndarray:
-        """The starting standard deviations."""
         return np.array(self.sds)[:, None]
 
     def inside(self, free: np.ndarray) -> np.ndarray:
@@ -90,7 +90,6 @@ class Variance(Constraint):
         return np.maximum(free, 0.01 * min(self.sds))
 
     def reach(self, free: np.ndarray) -> np.ndarray:
-        """The standard deviation itself."""
         return np.abs(free)
 
 
@@ -106,9 +105,7 @@ class Between(Constraint):
     def requirement(self) -> str:
         return f"lie strictly between {self.low:g} and {self.high:g}"
 
-    def constrain(
-        self, free: Float[AnyArray, "1 *batch"], scale: Any
-    ) -> Float[AnyArray, "1 *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """A logistic curve, an exponential or the number itself."""
         xp, low, high = array_module(free), self.low, self.high
         if np.isfinite(high - low):
@@ -119,7 +116,6 @@ class Between(Constraint):
         return high - xp.exp(free) if np.isfinite(high) else free
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The inverse of `constrain`."""
         values = np.where((values > self.low) & (values < self.high), values, np.nan)
         above, below = np.log(values - self.low), np.log(self.high - values)
         if np.isfinite(self.low):
@@ -136,7 +132,7 @@ class Between(Constraint):
         return np.maximum(np.abs(free) * (np.isinf(self.low) and np.isinf(self.high)), 1)
 
 
-def _from_partials(partials: Float[AnyArray, "k *batch"]) -> Float[AnyArray, "k *batch"]:
+def _from_partials(partials: Numbers) -> Numbers:
     """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
     phi: list[Any] = []
     for i in range(len(partials)):
@@ -155,7 +151,7 @@ def _to_partials(phi: np.ndarray) -> np.ndarray:
     return partials
 
 
-def _is_stable(phi: Float[AnyArray, "k *batch"]) -> Any:
+def _is_stable(phi: Numbers) -> Any:
     """Whether every partial autocorrelation is inside (-1, 1), with no branch on the values."""
     xp, stable = array_module(phi), True
     for i in reversed(range(len(phi))):
@@ -175,17 +171,14 @@ class Stationary(Constraint):
 
     requirement = "be those of a stationary autoregression"
 
-    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+    def holds(self, values: Numbers) -> Any:
         return _is_stable(values)
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients phi in `1 - phi_1 L - ...`."""
         return _from_partials(array_module(free).tanh(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The inverse of `constrain`."""
         partials = _to_partials(values)
         return np.arctanh(np.where(np.abs(partials) < 1, partials, np.nan))
 
@@ -203,17 +196,14 @@ class Invertible(Constraint):
 
     requirement = "be those of an invertible moving average"
 
-    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+    def holds(self, values: Numbers) -> Any:
         return _is_stable(-values)
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients theta in `1 + theta_1 L + ...`."""
         return -_from_partials(-array_module(free).sin(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The inverse of `constrain`."""
         partials = _to_partials(-values)
         return -np.arcsin(np.where(np.abs(partials) <= 1, partials, np.nan))
 
@@ -243,14 +233,11 @@ class Direct(Constraint):
     def power(self) -> int:
         return self.group.power
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The free numbers in the units of the data, or NaN if they break the constraint."""
         return array_module(free).where(self.group.holds(free), free * scale**self.power, np.nan)
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The parameters divided by their power of the scale."""
         return values / scale**self.power
 
     def reach(self, free: np.ndarray) -> np.ndarray:
@@ -261,7 +248,6 @@ class Direct(Constraint):
         """The group's candidates, and for lags a wide sample, some of which suit those held."""
         free = self.group.candidates()
         if isinstance(self.group, Stationary | Invertible):
-            free = np.vstack(
-                [free, np.random.default_rng(0).uniform(-1.4, 1.4, (29, free.shape[1]))]
-            )
+            sample = np.random.default_rng(0).uniform(-1.4, 1.4, (29, free.shape[1]))
+            free = np.vstack([free, sample])
         return self.group.constrain(free.T, 1.0).T

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.arrays import AnyArray, array_module, side_by_side, vector
-from jssm.models.constraints import Constraint
+from jssm.models.constraints import Constraint, Numbers
 
 _ROUNDING = 1e-12  # of a correlation
 
@@ -35,7 +35,7 @@ def covariance(params: Mapping[str, Any], variance: str, series: Sequence[str]) 
     return _symmetric(vector([params[name] for name in covariance_names(variance, series)]))
 
 
-def _symmetric(triangle: Float[AnyArray, "k *batch"]) -> Float[AnyArray, "p p *batch"]:
+def _symmetric(triangle: Numbers) -> Float[AnyArray, "p p *batch"]:
     p = math.isqrt(2 * len(triangle))
     place = np.zeros((p, p), int)
     place[np.tril_indices(p)] = np.arange(len(triangle))
@@ -54,9 +54,7 @@ class Covariance(Constraint):
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         return np.tril_indices(math.isqrt(2 * len(self.names)))
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The lower triangle of L L'."""
         full = _symmetric(free * scale)
         L = full * np.tri(len(full)).reshape(full.shape[:2] + (1,) * (free.ndim - 1))
@@ -74,7 +72,7 @@ class Covariance(Constraint):
                 rest = rest - np.outer(L[:, j], L[:, j])
         return L[self._places]
 
-    def holds(self, values: Float[AnyArray, "k *batch"]) -> Any:
+    def holds(self, values: Numbers) -> Any:
         """Whether the correlations have no negative eigenvalue."""
         xp = array_module(values)
         cov = xp.moveaxis(_symmetric(xp.nan_to_num(values)), (0, 1), (-2, -1))
@@ -106,18 +104,13 @@ class Free(Constraint):
     power: int = 0
     requirement = "be finite"
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
-        """The free numbers times their power of the scale."""
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         return free * scale**self.power
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
-        """The parameters divided by their power of the scale."""
         return values / scale**self.power
 
     def candidates(self) -> np.ndarray:
-        """The starting values."""
         return np.array(self.starts)
 
 

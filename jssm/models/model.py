@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jssm.base.runtime import full_precision, is_traced
 from jssm.base.sizes import check_size
+from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
 from jssm.models.parameters import ParameterSpace
@@ -21,20 +21,6 @@ from jssm.system.statespace import StateSpace
 Known = tuple[Any, ...]
 # Fields of components that only label things, or of which only the number of entries matters.
 _LABELS, _LISTS_OF_NAMES = {"name", "at"}, {"columns", "_labels"}
-
-
-class Span(Protocol):
-    """What components may ask about the steps of a series."""
-
-    @property
-    def times(self) -> Float[np.ndarray, " n"] | None:
-        """The times, in continuous time."""
-
-    def regressors(self, names: tuple[str, ...]) -> Float[np.ndarray, "n k"]:
-        """The named regressors."""
-
-    def since(self, label: Any) -> Float[np.ndarray, " n"]:
-        """The steps, or in continuous time the time, from a label to each row."""
 
 
 class Model:
@@ -88,9 +74,8 @@ class Model:
             array([[3.]])
         """
         if needy := [part for part in self._components if part._needs_data]:
-            raise ValueError(
-                f"{needy[0]!r} depends on the data. Use jssm.bind(model, y, ...).state_space."
-            )
+            advice = "Use jssm.bind(model, y, ...).state_space."
+            raise ValueError(f"{needy[0]!r} depends on the data. {advice}")
         return self._system(params, (None,) * len(self._components))
 
     def _system(self, params: Mapping[str, Any], known: Known) -> StateSpace:
@@ -129,11 +114,7 @@ class Model:
     @property
     def _space(self) -> ParameterSpace:
         searches = max(part._searches for part in self._components)
-        return ParameterSpace(self._groups, searches, self._scalable)
-
-    @property
-    def _scalable(self) -> bool:
-        return all(part._homogeneous for part in self._components)
+        return ParameterSpace(self._groups, searches, all(p._homogeneous for p in self._components))
 
     @functools.cached_property
     def _regressors(self) -> tuple[str, ...] | None:
@@ -158,9 +139,9 @@ class Model:
         bound = tuple(part._with_columns(series, left) for part in self._components)
         return bound[0] if isinstance(self, Component) else Model(*bound)
 
-    def _known(self, span: Span, unknown: float = 0.0) -> Known:
+    def _known(self, inputs: Series, unknown: float = 0.0) -> Known:
         """For each component, its regressors or time intervals at every step, or None."""
-        each = [part._read(span) for part in self._components]
+        each = [part._read(inputs) for part in self._components]
         return tuple(None if x is None else np.where(np.isnan(x), unknown, x) for x in each)
 
     def _gauge(self, known: Known, units: np.ndarray) -> np.ndarray:
@@ -183,18 +164,16 @@ class Model:
 
     @functools.cached_property
     def _groups(self) -> tuple[Constraint, ...]:
-        return tuple(
-            dataclasses.replace(group, names=tuple(f"{prefix}.{name}" for name in group.names))
-            for prefix, component in self._named.items()
-            for group in component._constraints()
-        )
+        parts = self._named.items()
+        return tuple(g.renamed(f"{prefix}.") for prefix, part in parts for g in part._constraints())
 
     def _own(self, params: Mapping[str, Any]) -> list[tuple["Component", dict[str, Any]]]:
         """Each component with its parameters under their short names."""
-        return [
-            (part, {n: params[f"{prefix}.{n}"] for g in part._constraints() for n in g.names})
-            for prefix, part in self._named.items()
-        ]
+
+        def own(prefix: str, part: Component) -> dict[str, Any]:
+            return {n: params[f"{prefix}.{n}"] for g in part._constraints() for n in g.names}
+
+        return [(part, own(prefix, part)) for prefix, part in self._named.items()]
 
     def _blocks(self, params: Mapping[str, Any], known: Known) -> list[Block]:
         pairs = zip(self._own(params), known, strict=True)
@@ -206,25 +185,25 @@ class Model:
         known = [form for form in forms if form is not None]
         return add_forms(known) if known and len(known) == len(forms) else None
 
+    def _check_names(self, names: Collection[str], argument: str) -> None:
+        """Raise on a name that is no parameter, and for the argument "params" on a missing one."""
+        expected = list(self.param_names)
+        unknown = [name for name in names if name not in expected]
+        missing = [name for name in expected if argument == "params" and name not in names]
+        if unknown or missing:
+            problem = f"{'Unknown' if unknown else 'Missing'} parameters {unknown or missing}"
+            raise ValueError(f"{problem} in {argument}; this model has {expected}.")
+
     def _check(self, params: Mapping[str, Any], argument: str = "params") -> None:
         """Raise on a wrong name, and on a concrete value that breaks its constraint.
 
         The argument "params" must name every parameter. Where "start" names part of a group, the
         rest count as zero. Where "fixed" does, the search has to find valid ones.
         """
-        complete = argument == "params"
-        expected = self.param_names
         if not isinstance(params, Mapping):
-            raise TypeError(
-                f"{argument} must be a dict with the keys {expected}; found {params!r}."
-            )
-        unknown = [name for name in params if name not in expected]
-        missing = [name for name in expected if complete and name not in params]
-        if unknown or missing:
-            problem = (
-                f"Unknown parameters {unknown}" if unknown else f"Missing parameters {missing}"
-            )
-            raise ValueError(f"{problem} in {argument}; this model has {list(expected)}.")
+            keys = self.param_names
+            raise TypeError(f"{argument} must be a dict with the keys {keys}; found {params!r}.")
+        self._check_names(params, argument)
         for group in self._groups:
             names, values = ", ".join(group.names), [params.get(n, 0.0) for n in group.names]
             if any(np.ndim(value) or not hasattr(value, "__float__") for value in values):
@@ -322,7 +301,7 @@ class Component(Model, abc.ABC):
         """The component with the names of the series and the regressors filled in."""
         return self
 
-    def _read(self, span: Span) -> np.ndarray | None:
+    def _read(self, inputs: Series) -> np.ndarray | None:
         """The data that the matrices depend on, such as regressors, with time first."""
         return None
 

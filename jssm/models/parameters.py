@@ -14,10 +14,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jssm.base.arrays import AnyArray, array_module
-from jssm.models.constraints import Constraint, Direct, Variance
+from jssm.base.arrays import array_module
+from jssm.models.constraints import Constraint, Direct, Numbers, Variance
 from jssm.models.matrices import Free
 
+Vector = Float[np.ndarray, " k"]  # with an entry for each parameter
+Mask = Bool[np.ndarray, " k"]
+Rows = Float[np.ndarray, "series k"]
+ByName = Mapping[str, Any]
 _MOST_CANDIDATES = 32  # for each search
 
 
@@ -39,7 +43,7 @@ class ParameterSpace:
     known_units: bool = True
 
     @staticmethod
-    def unconstrained(start: Float[np.ndarray, " k"], known_units: bool = True) -> "ParameterSpace":
+    def unconstrained(start: Vector, known_units: bool = True) -> "ParameterSpace":
         """Parameters that are their own free numbers, with one start."""
         group = Free(tuple(map(str, range(len(start)))), (tuple(start.tolist()),))
         return ParameterSpace((group,), scalable=False, known_units=known_units)
@@ -64,29 +68,25 @@ class ParameterSpace:
         for group in self.groups:
             yield group, slice(start, start := start + len(group.names))
 
-    def constrain(
-        self, free: Float[AnyArray, "k *batch"], scale: Any
-    ) -> Float[AnyArray, "k *batch"]:
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The parameters, in the units of data whose noise has about the given scale."""
         values = [group.constrain(free[where], scale) for group, where in self._slices()]
         return array_module(values).concatenate(values)
 
-    def unconstrain(self, values: Float[np.ndarray, " k"], scale: float) -> Float[np.ndarray, " k"]:
+    def unconstrain(self, values: Vector, scale: float) -> Vector:
         """The inverse of `constrain`."""
         return np.concatenate([g.unconstrain(values[where], scale) for g, where in self._slices()])
 
     @functools.cached_property
-    def is_sd(self) -> Bool[np.ndarray, " k"]:
+    def is_sd(self) -> Mask:
         """Which free numbers are standard deviations."""
         return np.array([isinstance(group, Variance) for group in self.groups for _ in group.names])
 
-    def among(self, names: Collection[str]) -> Bool[np.ndarray, " k"]:
+    def among(self, names: Collection[str]) -> Mask:
         """Which free numbers belong to the named parameters."""
         return np.array([name in names for name in self.names], bool)
 
-    def units(
-        self, free: Float[np.ndarray, "series k"], moves: Bool[np.ndarray, " k"]
-    ) -> Float[np.ndarray, "series k"]:
+    def units(self, free: Rows, moves: Mask) -> Rows:
         """The units in which to search from these starts: a change that matters in each number."""
         unit = np.hstack([group.reach(free[:, where]) for group, where in self._slices()])
         return np.where(moves & (unit > 0), unit, 1)
@@ -102,11 +102,7 @@ class ParameterSpace:
         return np.vstack([np.concatenate([o[0] for o in options]), sample])
 
     def candidates_with(
-        self,
-        scale: float,
-        gauge: Float[np.ndarray, " k"],
-        start: Mapping[str, Any],
-        fixed: Mapping[str, Any],
+        self, scale: float, gauge: Vector, start: ByName, fixed: ByName
     ) -> Float[np.ndarray, "candidates k"]:
         """The candidates, with the user's starting and fixed values put in.
 

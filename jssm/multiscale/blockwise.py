@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jssm.base.linalg import gram, variances
-from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record, Terms
+from jssm.base.linalg import gram, root_or_zero, variances
+from jssm.base.status import Route
+from jssm.kalman.forward import step_of
+from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record
 from jssm.kalman.score import step_gradients
 from jssm.kalman.smoother import backward_step
-from jssm.kalman.step import filter_step
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
-from jssm.kalman.update import one_at_a_time
 from jssm.multiscale.models import sweep
 from jssm.multiscale.models.noise import Process
 from jssm.multiscale.models.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
@@ -62,14 +62,11 @@ def arrange(
     return inputs, SweepConstants(seen, -leaves.offset, layout)
 
 
-def _filter_block(
-    belief: Belief, ssm: StateSpace, y: Array, seen: Array
-) -> tuple[Belief, tuple[Record, Terms], Slice]:
-    def step(belief: Belief, now: Slice, _: None) -> tuple[Belief, tuple[Record, Terms]]:
-        return filter_step(belief, now, one_at_a_time, absorbs=False)
+def _filter_block(belief: Belief, ssm: StateSpace, y: Array, seen: Array) -> tuple[Any, ...]:
+    """The belief after a block, the stacks of its records and terms, and its timeline."""
 
     timeline = make_timeline(ssm, Data(y[:, None], seen[:, None]))
-    return *scan_run(step, belief, timeline, _run(y)), timeline
+    return *scan_run(step_of(Route.EXACT, _run(y)), belief, timeline, _run(y)), timeline
 
 
 def _run(y: Array) -> Run:
@@ -106,16 +103,14 @@ def _forward(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, Root, Be
     return Pass(loglik, singular.any() | root.singular, root.identified, loss.max()), root, starts
 
 
-def _backward(
-    inputs: SweepInputs,
-    fixed: SweepConstants,
-    emit: Callable[[BackwardStep, Array], Any],
-    finish: Callable[[Any, Any], Any],
-) -> tuple[Pass, Root, Adjoint, Any]:
-    """`emit(step, node's row)` for each step, and `finish(those, pullback)` for each block."""
+def _backward(inputs: SweepInputs, fixed: SweepConstants, emit: Callable, finish: Callable) -> Any:
+    """`emit(step, node's row)` for each step, and `finish(those, pullback)` for each block.
+
+    Returns the likelihood, the root, the first adjoint, and the stack of what `finish` gave.
+    """
     outcome, root, starts = _forward(inputs, fixed)
     # Recentre the columns on the root's estimate; the second is then a factor of its uncertainty.
-    sd = jnp.where(root.var > 0, jnp.sqrt(jnp.where(root.var > 0, root.var, 1)), 0)
+    sd = root_or_zero(root.var)
     columns = jnp.stack([jnp.eye(2, dtype=sd.dtype)[0], jnp.concatenate([root.mean, sd])])
     m = len(inputs.initial_cov)
 

@@ -25,7 +25,7 @@ from jssm.estimation.optimiser import Optimiser, ending, step_limit
 from jssm.estimation.problem import Case, Evaluation, Objective
 from jssm.estimation.program import Chunk, Origin, take
 from jssm.estimation.search import maximise
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import ParameterSpace, Vector
 from jssm.multiscale.inference import Arrays, as_arrays, evaluate, raise_on_failure
 from jssm.multiscale.models.model import NodeModel, check_model, with_parameters
 from jssm.multiscale.models.parameters import Parameters
@@ -75,10 +75,7 @@ class _Likelihood(Objective):
     """The likelihood in the free numbers. A case knows the model at its start, and the data."""
 
     free: tuple[_Estimated, ...]
-
-    @property
-    def method(self) -> str:
-        return "multiscale"
+    method = "multiscale"
 
     def params_at(self, params: Parameters, x: Any) -> Parameters:
         leaves, tree = jax.tree.flatten(params)
@@ -97,9 +94,7 @@ class _Likelihood(Objective):
         return loglik, Evaluation(lax.stop_gradient(loglik), zero, zero, zero, accuracy)
 
 
-def _em_step(
-    chunk: Chunk, free: Sequence[_Estimated], x: np.ndarray, pooled: int = 0
-) -> tuple[float, np.ndarray]:
+def _em_step(chunk: Chunk, free: list[_Estimated], x: Vector, pooled: int = 0) -> tuple[Any, Any]:
     """EM for each variance, or with `pooled` noise terms for one factor common to them all."""
     end = take(chunk.evaluate(np.arange(1), x[None], 1.0), 0)
     variance = np.array([array.field in _VARIANCES for array in free])
@@ -109,9 +104,7 @@ def _em_step(
     return float(end.at.loglik), np.where(variance, x * np.sqrt(np.maximum(1 + change, 1e-8)), x)
 
 
-def _by_gradient(
-    chunk: Chunk, free: Sequence[_Estimated], spare: int, limit: int
-) -> tuple[np.ndarray, list[float], FitStatus]:
+def _by_gradient(chunk: Chunk, free: list[_Estimated], spare: int, limit: int) -> tuple[Any, ...]:
     """Find the data's units, take some steps of EM, and finish with the search of `jssm.fit`."""
     step = functools.partial(_em_step, chunk, free)
     x, history, _ = run_em(functools.partial(step, pooled=spare), np.ones(len(free)), _WARM_UP)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Scalar
 
 from jssm.base.arguments import check_choice
 from jssm.base.autodiff import spoil
@@ -16,26 +16,14 @@ from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
 from jssm.base.status import Status
 from jssm.multiscale import blockwise, resolution
+from jssm.multiscale.models import observations, parameters
 from jssm.multiscale.models.balance import node_vars
 from jssm.multiscale.models.model import NodeModel, with_parameters
-from jssm.multiscale.models.observations import (
-    Leaves,
-    Pass,
-    Sample,
-    combine,
-    prepare,
-    reduce_leaves,
-)
-from jssm.multiscale.models.parameters import (
-    Parameters,
-    Shape,
-    check_parameters,
-    processes,
-    validity,
-)
+from jssm.multiscale.models.observations import Leaves, Pass, Sample, combine, reduce_leaves
+from jssm.multiscale.models.parameters import Parameters, Shape, processes, validity
 from jssm.multiscale.models.sweep import Layout, make_layout
+from jssm.routes.checked import REFUSAL, first_that_holds
 
-_REFUSAL = -2 / 3  # the power of epsilon at which a loss is refused, as in `kalman.routes`
 _SINGULAR = (
     "The model predicts some observation with zero variance, so the data have no density. Make "
     "obs_var positive; it must be wherever a leaf holds several observations."
@@ -75,7 +63,7 @@ class Arrays(NamedTuple):
 
 def as_arrays(model: NodeModel, z: Any, leaf: Any) -> Arrays:
     """Check the arguments, and choose between Chou's filter and the sweep."""
-    params, shape, sample = prepare(model, z, leaf)
+    params, shape, sample = observations.prepare(model, z, leaf)
     return Arrays(params, shape, sample, shape.groups and make_layout(model._nodes))  # type: ignore[arg-type]
 
 
@@ -93,16 +81,13 @@ def _arrange(arrays: Arrays) -> tuple[ModuleType, Leaves, Any, Any]:
 def _judge(arrays: Arrays, leaves: Leaves, outcome: Pass) -> tuple[Array, Array, Array]:
     """The log-likelihood, the status, and a factor that is NaN unless the results can be used."""
     loglik = leaves.loglik + outcome.loglik
-    conditions = (
-        (Status.UNIDENTIFIED, ~outcome.identified),
-        (Status.INACCURATE, ~(jnp.isfinite(loglik) & (outcome.loss < epsilon(loglik, _REFUSAL)))),
-        (Status.INVALID_SYSTEM, leaves.singular | outcome.singular),
-        (Status.INVALID_DATA, ~leaves.valid),
+    status = first_that_holds(
         (Status.INVALID_SYSTEM, ~validity(arrays.params, arrays.shape)),
+        (Status.INVALID_DATA, ~leaves.valid),
+        (Status.INVALID_SYSTEM, leaves.singular | outcome.singular),
+        (Status.INACCURATE, ~(jnp.isfinite(loglik) & (outcome.loss < epsilon(loglik, REFUSAL)))),
+        (Status.UNIDENTIFIED, ~outcome.identified),
     )
-    status = jnp.zeros((), jnp.int32)
-    for code, holds in conditions:
-        status = jnp.where(holds, int(code), status)
     factor = spoil(status <= int(Status.UNIDENTIFIED), loglik.dtype)
     return loglik * factor, status, factor
 
@@ -115,7 +100,7 @@ def raise_on_failure(status: Int[Array, ""], arrays: Arrays) -> None:
         raise FloatingPointError(_INACCURATE)
     if int(status) == Status.INVALID_DATA:
         raise ValueError("z holds an infinite value. Mark a missing value with NaN.")
-    check_parameters(jax.lax.stop_gradient(arrays.params), arrays.shape)
+    parameters.check_parameters(jax.lax.stop_gradient(arrays.params), arrays.shape)
     raise ValueError(_SINGULAR)
 
 
@@ -180,9 +165,7 @@ def _filter(arrays: Arrays) -> Estimates:
     return _estimates(arrays, leaves, outcome, scales)
 
 
-def loglik(
-    model: NodeModel, z: Any, *, leaf: Any = None, gradient: str = "score"
-) -> Float[Array, ""]:
+def loglik(model: NodeModel, z: Any, *, leaf: Any = None, gradient: str = "score") -> Scalar:
     """The log-likelihood. With a diffuse root it follows the convention of `jssm.loglik`.
 
     Args:

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jssm.base.linalg import inverse_or_zero as _inverse
 from jssm.multiscale.models.balance import Families
 from jssm.multiscale.models.observations import LOG_2PI, Leaves, Message, Pass, Root, combine
 from jssm.multiscale.models.parameters import Parameters, Shape, sources
@@ -85,14 +86,8 @@ def arrange(params: Parameters, shape: Shape, leaves: Leaves) -> tuple[TreeInput
     assert shape.families is not None
     mean, var, seen = leaves.message
     v = [v for v, _ in sources(params.scale_vars, shape)]
-    return TreeInputs(mean, var, v, params.root_var), TreeConstants(
-        seen, -leaves.offset, shape.families
-    )
-
-
-def _inverse(x: Array) -> Array:
-    """1 / x, and zero at zero."""
-    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+    inputs = TreeInputs(mean, var, v, params.root_var)
+    return inputs, TreeConstants(seen, -leaves.offset, shape.families)
 
 
 def _merge(child: Message, v: Float[Array, " nodes"], family: Families) -> _Merged:

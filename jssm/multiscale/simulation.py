@@ -8,17 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jssm.base.autodiff import spoil
-from jssm.base.linalg import psd_factor
+from jssm.base.linalg import psd_factor, root_or_zero
 from jssm.base.programs import compiled
 from jssm.base.sizes import check_memory
 from jssm.multiscale.models.model import NodeModel, check_model
 from jssm.multiscale.models.noise import Groups, Process
 from jssm.multiscale.models.observations import model_dtype, read_leaves, working_model
 from jssm.multiscale.models.parameters import Parameters, Shape, processes, sources, validity
-
-
-def _root(var: Array) -> Array:
-    return jnp.where(var > 0, jnp.sqrt(jnp.where(var > 0, var, 1)), 0)
 
 
 def _shock_covs(params: Parameters, shape: Shape) -> list[Array]:
@@ -37,9 +33,7 @@ def _along_scale(process: Process, groups: Groups, shocks: Array, nodes: int) ->
     return jnp.zeros(nodes, shocks.dtype).at[groups.member].add(values)
 
 
-def _generate(
-    params: Parameters, shape: Shape, parents: tuple[Array, ...], root: Array, shocks: list[Array]
-) -> tuple[list[Array], Array]:
+def _generate(params: Parameters, shape: Shape, parents: Any, root: Array, shocks: list) -> tuple:
     """The nodes by scale, and the leaves' observations without their white noise."""
     if shape.groups is None:
         assert shape.families is not None
@@ -62,13 +56,11 @@ def _root_var(params: Parameters) -> Float[Array, " 1"]:
 
 
 @compiled
-def _simulate(
-    key: PRNGKeyArray, params: Parameters, shape: Shape, parents: tuple[Array, ...], leaf: Any
-) -> tuple[Array, tuple[Array, ...]]:
+def _simulate(key: PRNGKeyArray, params: Parameters, shape: Shape, parents: Any, leaf: Any) -> Any:
     def draw(key: PRNGKeyArray, cov: Array) -> Array:
         normal = jax.random.normal(key, cov.shape[:2], cov.dtype)
         if cov.ndim == 1:
-            return _root(cov) * normal
+            return root_or_zero(cov) * normal
         return (psd_factor(cov) @ normal[:, :, None])[:, :, 0]
 
     leaf = jnp.arange(len(parents[-1])) if leaf is None else leaf

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from jssm.base.arguments import check_count
 from jssm.inference.prediction import Predictions
 
+Residuals = Float[np.ndarray, " n"]
+ByLag = Float[np.ndarray, " lags"]
 _FEWEST = 4
 
 
@@ -20,7 +22,7 @@ class Statistic(NamedTuple):
     p_value: float
 
 
-def obstacle(residuals: Float[np.ndarray, " n"]) -> str | None:
+def obstacle(residuals: Residuals) -> str | None:
     """Why the residuals cannot be tested, if they cannot."""
     known = residuals[~np.isnan(residuals)]
     if len(known) < _FEWEST:
@@ -28,9 +30,7 @@ def obstacle(residuals: Float[np.ndarray, " n"]) -> str | None:
     return "the residuals are all equal" if np.ptp(known) == 0 else None
 
 
-def autocorrelations(
-    residuals: Float[np.ndarray, " n"], lags: int
-) -> tuple[Float[np.ndarray, " lags"], Float[np.ndarray, " lags"]]:
+def autocorrelations(residuals: Residuals, lags: int) -> tuple[ByLag, ByLag]:
     """The autocorrelations from lag one, and their variances for white noise.
 
     Gaps keep their places, so that lag 12 stays a year. A lag with no pairs has variance zero.
@@ -46,7 +46,7 @@ def autocorrelations(
 
 
 def diagnose(
-    residuals: Float[np.ndarray, " n"], lags: int | None = None, fitted: int = 0
+    residuals: Residuals, lags: int | None = None, fitted: int = 0
 ) -> dict[str, Statistic]:
     """Ljung and Box's test, Bowman and Shenton's test of normality, and a variance ratio.
 

@@ -16,8 +16,7 @@ from jssm.models.model import Model
 from jssm.results import tables
 from jssm.results.forecast import Forecast
 from jssm.results.history import History, called
-from jssm.results.report import Report
-from jssm.results.summary import summarise
+from jssm.results.summary import Report, summarise
 from jssm.results.uncertainty import Panel, Uncertainty
 from jssm.system.statespace import StateSpace
 
@@ -55,30 +54,9 @@ class Fit:
     _rank: int | None = dataclasses.field(default=None, repr=False)  # None: ask the filter
 
     @classmethod
-    def _of(
-        cls,
-        model: Any,
-        inputs: Series | None,
-        params: Any,
-        estimate: Estimate,
-        fixed: tuple[str, ...] = (),
-        shared: tuple[str, ...] = (),
-        panel: Panel | None = None,
-    ) -> "Fit":
-        return cls(
-            model=model,
-            params=params,
-            loglik=estimate.loglik,
-            status=estimate.status,
-            message=estimate.message,
-            steps=estimate.steps,
-            method=estimate.method,
-            _inputs=inputs,
-            _fixed=fixed,
-            _shared=shared,
-            _panel=panel,
-            _rank=estimate.rank,
-        )
+    def _of(cls, estimate: Estimate, **fields: Any) -> "Fit":
+        own = {n: getattr(estimate, n) for n in ("loglik", "status", "message", "steps", "method")}
+        return cls(**own, **fields, _rank=estimate.rank)
 
     def _estimated_on(self) -> Series:
         if np.isnan(self.loglik) or self._inputs is None:

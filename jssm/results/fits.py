@@ -13,9 +13,8 @@ from jssm.data.series import Series
 from jssm.estimation.problem import Estimate
 from jssm.models.builders import as_pytree, as_vector
 from jssm.models.model import Model
-from jssm.results.batch_forecast import forecast_batch
 from jssm.results.fit import Fit
-from jssm.results.forecast import Forecast
+from jssm.results.forecast import Forecast, forecast_batch
 from jssm.results.uncertainty import Panel, flat_params
 
 
@@ -35,14 +34,7 @@ class Batch(NamedTuple):
     pooled: Bool[np.ndarray, " series"]  # which series take part in the shared parameters
 
     @staticmethod
-    def of(
-        estimates: Sequence[Estimate],
-        read: list[tuple[Any, Series | None]],
-        template: Any,
-        fixed: tuple[str, ...] = (),
-        shared: tuple[str, ...] = (),
-        pooled: Sequence[int] = (),
-    ) -> "Batch":
+    def of(estimates: Sequence[Estimate], read: list[Any], template: Any) -> "Batch":
         """Stack some estimates. `template` is a set of parameters that are all NaN."""
         count, names = len(estimates), tuple(template) if isinstance(template, dict) else ()
         values = np.full((count, len(as_vector(template))), np.nan)
@@ -58,8 +50,7 @@ class Batch(NamedTuple):
         ends = column("loglik", float), column("status", object), column("steps", int)
         routes = column("method", object), column("rank", int)
         notes = {i: estimate.note for i, estimate in enumerate(estimates) if estimate.note}
-        is_pooled = np.isin(np.arange(count), pooled)
-        return Batch(values, *ends, *routes, notes, read, fixed, shared, is_pooled)
+        return Batch(values, *ends, *routes, notes, read, (), (), np.zeros(count, bool))
 
     def estimate(self, i: int) -> Estimate:
         """One series' estimate, with its parameters in the order of the template."""
@@ -76,9 +67,7 @@ class Fits(Sequence[Fit]):
     In tables, a series that could not be fitted has NaN.
     """
 
-    def __init__(
-        self, fits: Sequence[Fit], template: Any, labels: Sequence[Any] | None = None
-    ) -> None:
+    def __init__(self, fits: Sequence[Fit], template: Any, labels: Any = None) -> None:
         fits = tuple(fits)  # They may be of different models, so `_values` stacks them on demand.
         estimates = [Estimate(None, fit.loglik, fit.status) for fit in fits]
         self._batch = Batch.of(estimates, [(fit.model, None) for fit in fits], np.empty(0))
@@ -120,10 +109,10 @@ class Fits(Sequence[Fit]):
             params = self._params(model, batch.values[i].copy())
             if isinstance(model, Model):
                 params = {name: params[name] for name in model.param_names}
-            fixed = () if series is None else batch.fixed
-            shared = (batch.shared, self._panel) if batch.pooled[i] else ((), None)
-            made = Fit._of(model, series, params, batch.estimate(i), fixed, *shared)
-            cache.setdefault(i, made)
+            own: Any = {"_inputs": series, "_fixed": () if series is None else batch.fixed}
+            if batch.pooled[i]:
+                own |= {"_shared": batch.shared, "_panel": self._panel}
+            cache.setdefault(i, Fit._of(batch.estimate(i), model=model, params=params, **own))
         return cache[i]
 
     def _values(self) -> Float[np.ndarray, "series k"]:
@@ -168,10 +157,8 @@ class Fits(Sequence[Fit]):
         """The estimates, as in one `Fit` but with a leading batch axis."""
         model = self._batch.read[0][0] if len(self) else None
         stacked = self._params(model, self._values())
-        # Flattening sorts a dict's keys.
-        return (
-            {name: stacked[name] for name in self._template} if type(stacked) is dict else stacked
-        )
+        named = type(stacked) is dict  # Flattening sorts a dict's keys.
+        return {name: stacked[name] for name in self._template} if named else stacked
 
     @property
     def loglik(self) -> np.ndarray:
@@ -206,20 +193,15 @@ class Fits(Sequence[Fit]):
         """A DataFrame with a row for each series: parameters, `loglik`, `status` and `message`."""
         batch, table = self._batch, self._table(self._values() if len(self) else [])
         messages = [(self._made.get(i) or batch.estimate(i)).message for i in range(len(self))]
-        columns = {
-            "loglik": self.loglik,
-            "status": list(map(str, batch.status)),
-            "message": messages,
-        }
+        columns = {"loglik": self.loglik, "status": [*map(str, batch.status)], "message": messages}
         for name, values in columns.items():
             table.insert(table.shape[1], name, values, allow_duplicates=True)
         return table
 
     def std_errors(self, kind: str = "hessian") -> Any:
         """A DataFrame of `Fit.std_errors`, with a row for each series."""
-        return self._table(
-            [{} if np.isnan(f.loglik) else f._uncertainty.std_errors(kind) for f in self]
-        )
+        rows = [{} if np.isnan(f.loglik) else f._uncertainty.std_errors(kind) for f in self]
+        return self._table(rows)
 
     def forecast(self, steps: int, *, exog: Any = None, times: Any = None) -> Forecast:
         """Predict every series, in DataFrames with a column for each.

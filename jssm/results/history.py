@@ -78,10 +78,7 @@ def _joined(stretches: list[Stretch]) -> Stretch:
     if first.ssm is None or all(stretch.ssm is first.ssm for stretch in later):
         return Stretch(inputs, first.ssm)
     each: list[Any] = stretches
-    fields = {
-        name: np.concatenate([over_time(s.ssm, name, len(s.inputs)) for s in each])
-        for name in _IN_TIME
-    }
+    fields = {n: np.concatenate([over_time(s.ssm, n, len(s.y)) for s in each]) for n in _IN_TIME}
     return Stretch(inputs, unchecked(first.ssm, **fields))
 
 

@@ -2,7 +2,6 @@
 
 import math
 import statistics
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,8 @@ def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple[
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Plots need matplotlib: pip install "jssm[plot]".') from error
-    figure, axes = pyplot.subplots(
-        rows, columns, figsize=(8, rows * height), layout="constrained", squeeze=False, **options
-    )
+    options |= {"figsize": (8, rows * height), "layout": "constrained"}
+    figure, axes = pyplot.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes.ravel()
@@ -56,9 +54,7 @@ def _band(ax: Any, x: Any, mean: np.ndarray, half: np.ndarray, **style: Any) -> 
         ax.fill_between(x, mean - half, mean + half, color=_MODEL, linewidth=0, **style)
 
 
-def fan(
-    data: Any, mean: Any, sd: Any, widths: Mapping[float, float], past: int | None, ax: Any
-) -> Any:
+def fan(data: Any, mean: Any, sd: Any, widths: dict[float, float], past: Any, ax: Any) -> Any:
     """The data, then the forecast within an interval of each half width."""
     y, centre, spread = (np.asarray(x).reshape(len(x), -1) for x in (data, mean, sd))
     p, shown = y.shape[1], slice(-past if past else None, None)

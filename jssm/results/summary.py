@@ -1,21 +1,77 @@
-"""What `Fit.summary` says."""
+"""What `Fit.summary` says, in tables of text for a terminal and for a notebook."""
 
+import dataclasses
+import html
 import math
-from typing import TYPE_CHECKING, Any
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jssm.models.model import Model
 from jssm.results.diagnostics import obstacle
-from jssm.results.report import Report, TextTable
 from jssm.results.tables import residual_tests, standardised_residuals
 from jssm.results.uncertainty import flat_params
 
 if TYPE_CHECKING:
     from jssm.results.fit import Fit
 
-_MOST_NAMES = 12
+_WIDTH, _MOST_NAMES = 80, 12
 _SOURCES = {"hessian": "from the exact Hessian", "sandwich": "sandwich estimates"}
+
+
+class TextTable(NamedTuple):
+    """Cells of text. The first column is flush left and the others flush right."""
+
+    header: tuple[str, ...]
+    rows: Sequence[tuple[str, ...]]
+
+
+def _plain(text: str) -> str:
+    """The text with control characters spelt out, so that a name cannot upset a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _as_text(table: TextTable) -> str:
+    rows = [[_plain(cell) for cell in row] for row in (table.header, *table.rows) if row]
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [
+        "   ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in rows
+    ]
+    if table.header:
+        lines.insert(1, "-" * max(map(len, lines)))
+    return "\n".join(lines)
+
+
+def _as_html(table: TextTable) -> str:
+    def line(row: tuple[str, ...], tag: str) -> str:
+        cells = (
+            f'<{tag} style="text-align: {"right" if i else "left"}">{html.escape(cell)}</{tag}>'
+            for i, cell in enumerate(row)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    head = f"<thead>{line(table.header, 'th')}</thead>" if table.header else ""
+    return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in table.rows)}</tbody></table>"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What `Fit.summary` returns. It prints as text, and a notebook shows it as HTML."""
+
+    title: str
+    tables: list[TextTable]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        title, *notes = (textwrap.fill(_plain(text), _WIDTH) for text in (self.title, *self.notes))
+        return "\n\n".join([title, *map(_as_text, self.tables), "\n".join(notes)]).rstrip()
+
+    def _repr_html_(self) -> str:
+        title = f"<p><strong>{html.escape(self.title)}</strong></p>"
+        notes = (f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return "\n".join(["<div>", title, *map(_as_html, self.tables), *notes, "</div>"])
 
 
 def _number(value: float, form: str = ".5g") -> str:
@@ -88,23 +144,16 @@ def _tests(fit: "Fit", lags: int | None, notes: list[str]) -> TextTable:
 def summarise(fit: "Fit", kind: str, lags: int | None) -> Report:
     """The fit in tables, with a note on anything that limits it."""
     if np.isnan(fit.loglik):
-        return Report(
-            _title(fit.model), [TextTable((), [("Status", str(fit.status))])], [fit.message]
-        )
+        status = TextTable((), [("Status", str(fit.status))])
+        return Report(_title(fit.model), [status], [fit.message])
     notes = [] if fit.converged else [fit.message]
     if lost := fit.unidentified:
         more = f" and {len(lost) - _MOST_NAMES} more" * (len(lost) > _MOST_NAMES)
-        notes.append(
-            f"The data do not identify these states: {', '.join(lost[:_MOST_NAMES])}{more}."
-        )
+        states = ", ".join(lost[:_MOST_NAMES])
+        notes.append(f"The data do not identify these states: {states}{more}.")
     if fit._history.carried is not None:
-        notes.append(
-            f"The parameters were estimated on the first {len(fit._estimated_on())} steps."
-        )
-    tables = [
-        _facts(fit),
-        _parameters(fit, kind, notes),
-        _coefficients(fit),
-        _tests(fit, lags, notes),
-    ]
+        steps = len(fit._estimated_on())
+        notes.append(f"The parameters were estimated on the first {steps} steps.")
+    tables = [_facts(fit), _parameters(fit, kind, notes)]
+    tables += [_coefficients(fit), _tests(fit, lags, notes)]
     return Report(_title(fit.model), [table for table in tables if table.rows], notes)

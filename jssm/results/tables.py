@@ -75,16 +75,18 @@ def _components(history: History) -> dict[str, Moments]:
 
 def components(history: History, statistic: str) -> Any:
     """A table with a column for each component."""
-    return history.whole.labels.table(
-        {k: _pick(v, statistic) for k, v in _components(history).items()}
-    )
+    parts = {name: _pick(moments, statistic) for name, moments in _components(history).items()}
+    return history.whole.labels.table(parts)
+
+
+def _signal(history: History) -> Moments:
+    return _where_known(history.smoothed.signal, *(part.design for part in history.parts))
 
 
 def signal(history: History, statistic: str) -> Any:
     """The smoothed signal, labelled as y is."""
     _require_white_noise(history, "signal")
-    known = _where_known(history.smoothed.signal, *(part.design for part in history.parts))
-    return history.whole.labels.like_y(_pick(known, statistic))
+    return history.whole.labels.like_y(_pick(_signal(history), statistic))
 
 
 def states(history: History, statistic: str) -> Any:
@@ -128,9 +130,7 @@ def residuals(history: History, raw: bool) -> Any:
     return history.whole.labels.like_y(errors if raw else standardised_residuals(history))
 
 
-def residual_tests(
-    history: History, estimated: int, series: int, lags: int | None
-) -> dict[str, diagnostics.Statistic]:
+def residual_tests(history: History, estimated: int, series: int, lags: int | None) -> dict:
     """The tests of one column of y.
 
     For a single series, the Ljung-Box test loses one degree of freedom for each estimated parameter
@@ -176,10 +176,8 @@ def _column(history: History, series: Any) -> int:
 def plot_components(history: History, level: float, series: Any) -> Any:
     """Draw the signal over the data, and each component below."""
     i, width, components = _column(history, series), quantile(level), _components(history)
-    signal = _where_known(history.smoothed.signal, *(part.design for part in history.parts))
-    shown = {"data and signal": signal} | {
-        k: v for k, v in components.items() if k != "signal" or history.parts
-    }
+    shown = {"data and signal": _signal(history)}
+    shown |= {k: v for k, v in components.items() if k != "signal" or history.parts}
     one = Labels(history.whole.labels.index, None)
     mean, sd = (one.table({k: v[j][:, [i]] for k, v in shown.items()}) for j in range(2))
     return plots.panels(history.whole.y[:, i], mean, width * sd)

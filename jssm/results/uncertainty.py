@@ -152,10 +152,9 @@ class Panel:
 
     @functools.cached_property
     def _total(self) -> Curvature:
-        return Curvature(
-            np.sum([m.own_curvature.gradient @ self._place(m) for m in self._members], axis=0),
-            np.sum([self._profile(m, m.own_curvature.hessian) for m in self._members], axis=0),
-        )
+        gradients = [m.own_curvature.gradient @ self._place(m) for m in self._members]
+        hessians = [self._profile(m, m.own_curvature.hessian) for m in self._members]
+        return Curvature(np.sum(gradients, axis=0), np.sum(hessians, axis=0))
 
     @functools.cached_property
     def _total_outer(self) -> Float[np.ndarray, "s s"]:

@@ -23,7 +23,6 @@ from jssm.base.runtime import is_traced
 from jssm.base.status import AUGMENTING, Route, Status
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.records import Answer
-from jssm.kalman.timeline import Run
 from jssm.routes.plan import Plan, surely_identified, unplanned
 from jssm.system.checks import is_valid
 from jssm.system.observations import Data
@@ -33,7 +32,7 @@ from jssm.system.statespace import StateSpace, unchecked
 # A loss is the factor by which rounding has grown, and its limits are powers of 1 / epsilon. In
 # float64 "auto" falls back at an expected relative error of 4e-11 in the filter, or 1e-8 in what a
 # backward pass adds. Any route refuses to answer at 6e-6.
-_DOUBT, _BACKWARD_DOUBT, _REFUSAL = -1 / 3, -1 / 2, -2 / 3
+_DOUBT, _BACKWARD_DOUBT, REFUSAL = -1 / 3, -1 / 2, -2 / 3
 
 
 class Outcome(NamedTuple):
@@ -59,17 +58,21 @@ class Accuracy(NamedTuple):
         return Accuracy(xp.logical_not(holds), xp.zeros_like(holds), xp.where(holds, 1.0, np.inf))
 
 
-def judge(
-    forward: Forward,
-    answer: Answer,
-    valid: Any = True,
-    fits_gaps: Any = True,
-    fits_rank: Any = True,
-    identified: Any = 0,
-) -> tuple[Outcome, Accuracy]:
+Checked = tuple[Outcome, Accuracy]
+
+
+def first_that_holds(*conditions: tuple[Status, Any]) -> Int[Array, ""]:
+    """The code of the first status whose condition holds, or else that of OK."""
+    status = jnp.zeros((), jnp.int32)
+    for code, holds in reversed(conditions):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
+def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, found: Any) -> Checked:
     """The status of a pass, and whether another route should be tried.
 
-    A pass that finds fewer diffuse directions than `identified` has lost one to rounding.
+    A pass whose diffuse rank is below the one that was surely `found` has lost some to rounding.
     """
     totals, y = forward.totals, forward.timeline.y
     singular, impossible, bypassed, overlooked = forward.sums.flags
@@ -77,22 +80,19 @@ def judge(
     sure = (loss < epsilon(y, _DOUBT)) & (answer.worst_loss < epsilon(y, _BACKWARD_DOUBT))
     if forward.estimate is not None:
         loss = jnp.maximum(loss, forward.estimate.loss)
-    filtered = jnp.isfinite(totals.loglik) & (loss < epsilon(y, _REFUSAL))
-    trusted = filtered & (answer.typical_loss < epsilon(y, _REFUSAL)) & (totals.rank >= identified)
+    filtered = jnp.isfinite(totals.loglik) & (loss < epsilon(y, REFUSAL))
+    trusted = filtered & (answer.typical_loss < epsilon(y, REFUSAL)) & (totals.rank >= found)
     fits_rank = fits_rank & ~overlooked & ~forward.cut_short
     # A rank that rounding could have changed is no evidence against the plan.
     mismatch = jnp.logical_not(fits_gaps) | (~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
-    conditions = {
-        Status.INVALID_SYSTEM: jnp.logical_not(valid),
-        Status.INVALID_DATA: jnp.isinf(y).any(),
-        Status.PLAN_MISMATCH: mismatch,
-        Status.INACCURATE: ~(trusted & fits_rank),
-        Status.IMPOSSIBLE: impossible,
-        Status.UNIDENTIFIED: totals.rank < forward.ssm.diffuse.shape[1],
-    }
-    status = jnp.zeros((), jnp.int32)
-    for code, holds in reversed(conditions.items()):
-        status = jnp.where(holds, int(code), status)
+    status = first_that_holds(
+        (Status.INVALID_SYSTEM, ~is_valid(vars(lax.stop_gradient(forward.ssm)))),
+        (Status.INVALID_DATA, jnp.isinf(y).any()),
+        (Status.PLAN_MISMATCH, mismatch),
+        (Status.INACCURATE, ~(trusted & fits_rank)),
+        (Status.IMPOSSIBLE, impossible),
+        (Status.UNIDENTIFIED, totals.rank < forward.ssm.diffuse.shape[1]),
+    )
 
     factor = spoil(status < int(Status.IMPOSSIBLE), y.dtype)
     value = jax.tree.map(lambda x: x * factor if x.dtype == y.dtype else x, answer.value)
@@ -100,11 +100,8 @@ def judge(
     usable = status < int(Status.PLAN_MISMATCH)
     reliable = trusted & fits_rank & ~singular
     route = jnp.asarray(int(forward.route), jnp.int32)
-    accuracy = Accuracy(
-        inaccurate=usable & ~(sure & reliable),
-        interleaved=usable & bypassed,
-        loss=lax.stop_gradient(jnp.where(reliable, jnp.maximum(loss, answer.worst_loss), jnp.inf)),
-    )
+    loss = lax.stop_gradient(jnp.where(reliable, jnp.maximum(loss, answer.worst_loss), jnp.inf))
+    accuracy = Accuracy(usable & ~(sure & reliable), usable & bypassed, loss)
     return Outcome(value, loglik, status, route), accuracy
 
 
@@ -119,13 +116,8 @@ def sparsity_of(ssm: StateSpace, plan: Plan | None) -> Pattern | None:
 
 
 def checked_pass(
-    task: Task,
-    ssm: StateSpace,
-    data: Data,
-    plan: Plan | None,
-    route: Route,
-    sparsity: Pattern | None,
-) -> tuple[Outcome, Accuracy]:
+    task: Task, ssm: StateSpace, data: Data, plan: Plan | None, route: Route, sparsity: Any = None
+) -> Checked:
     """Run a task on one route, with every check and no fallback."""
     sparsity = sparsity if route == Route.EXACT else None
     # Only the runs are static, so plans that differ in their gaps alone share a program.
@@ -135,9 +127,7 @@ def checked_pass(
 
 
 @compiled
-def _compiled_pass(
-    ssm: StateSpace, data: Data, pattern: tuple[Array, Array] | None, task: Task, **static: Any
-) -> tuple[Outcome, Accuracy]:
+def _compiled_pass(ssm: StateSpace, data: Data, pattern: Any, task: Task, **static: Any) -> Checked:
     # With the plan's own gaps, a batch of series on one system shares the covariance recursion.
     gaps, rank = (data.observed, None) if pattern is None else pattern
     function: Callable[..., Any] = functools.partial(_traced_pass, **static)
@@ -146,27 +136,15 @@ def _compiled_pass(
     return function((ssm, gaps), data, rank, task)
 
 
-def _traced_pass(
-    shared: tuple[StateSpace, Array],
-    data: Data,
-    rank: Array | None,
-    task: Task,
-    *,
-    route: Route,
-    runs: tuple[Run, ...],
-    sparsity: Pattern | None,
-) -> tuple[Outcome, Accuracy]:
+def _traced_pass(shared: Any, data: Data, rank: Array | None, task: Task, **static: Any) -> Checked:
     ssm, gaps = shared
-    forward = run_forward(ssm, data._replace(observed=gaps), route, runs, sparsity)
-    fixed = lax.stop_gradient(ssm)
-    checks: dict[str, Any] = {"valid": is_valid(vars(fixed))}
+    forward = run_forward(ssm, data._replace(observed=gaps), **static)
+    fixed, found = lax.stop_gradient(ssm), jnp.zeros((), jnp.int32)
     if forward.estimate is not None:
         # This count goes step by step, so it is skipped where the pass found every direction.
         short = forward.totals.rank < fixed.diffuse.shape[1]
         doubted = unchecked(fixed, diffuse=jnp.where(short, fixed.diffuse, 0))
-        checks["identified"] = surely_identified(doubted, gaps)
-    if rank is not None:
-        checks["fits_gaps"] = jnp.all(data.observed == gaps)
-        if route not in AUGMENTING:
-            checks["fits_rank"] = jnp.all(forward.terms.rank == rank)
-    return judge(forward, task(forward), **checks)
+        found = surely_identified(doubted, gaps)
+    fits_gaps = rank is None or jnp.all(data.observed == gaps)
+    fits_rank = rank is None or forward.route in AUGMENTING or jnp.all(forward.terms.rank == rank)
+    return _judge(forward, task(forward), fits_gaps, fits_rank, found)

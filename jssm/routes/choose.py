@@ -18,13 +18,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil, with_derivatives_of
-from jssm.base.batching import branch
+from jssm.base.batching import branch, where
 from jssm.base.runtime import is_traced, library_settings
 from jssm.base.status import AUGMENTING, Route, Status
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
 from jssm.kalman.score import ScoreTask
-from jssm.routes.checked import Accuracy, Outcome, Task, checked_pass, sparsity_of
+from jssm.routes.checked import Accuracy, Checked, Outcome, Task, checked_pass, sparsity_of
 from jssm.routes.differencing import find_differencing, rank_one_loglik, suits_rank_one
 from jssm.routes.plan import Plan, check_plan, try_plan
 from jssm.routes.projection import is_wide, projected_score
@@ -38,15 +38,8 @@ Result = TypeVar("Result")
 Scored = tuple[Array, dict[str, Array], Any]  # the log-likelihood, its gradients, and anything else
 Scorer = Callable[[tuple[str, ...], StateSpace, Array], Scored]  # of the wanted names, ssm and y
 
-METHODS = {
-    "auto": Route.EXACT,
-    "exact": Route.EXACT,
-    "partial_square_root": Route.EXACT,
-    "multivariate": Route.MULTIVARIATE,
-    "square_root": Route.SQUARE_ROOT,
-    "augmented": Route.AUGMENTED,
-    "parallel": Route.PARALLEL,
-}
+METHODS = dict.fromkeys(("auto", "exact", "partial_square_root"), Route.EXACT)
+METHODS |= {route.name.lower(): route for route in Route if route != Route.COLLAPSED}
 SHORTCUTS = {
     "rank_one": (
         "one float64 series with no gaps, a system that is constant in time, a wholly diffuse "
@@ -83,12 +76,8 @@ def _is_better(second: Accuracy, first: Accuracy) -> Any:
     return first.inaccurate & (second.loss <= first.loss)
 
 
-def each_on_its_route(
-    ways: Sequence[Way],
-    count: int,
-    run: Callable[[Way, list[int]], Iterable[tuple[Result, Accuracy]]],
-) -> list[Result]:
-    """The results of a batch. `run(way, positions)` gives those of some members, concretely."""
+def each_on_its_route(ways: Sequence[Way], count: int, run: Callable[..., Iterable]) -> list[Any]:
+    """The results of a batch. `run(way, positions)` gives some, each with its accuracy."""
     kept = list(run(ways[0], list(range(count))))
     for way in ways[1:]:
         if failed := [i for i, (_, accuracy) in enumerate(kept) if accuracy.inaccurate]:
@@ -142,9 +131,7 @@ def raise_on_failure(code: Int[Array, ""], ssm: StateSpace) -> None:
         raise ValueError(status.message)
 
 
-def solver(
-    like: StateSpace, plan: Plan | None, method: str
-) -> Callable[[Task, StateSpace, Data], Outcome]:
+def solver(like: StateSpace, plan: Plan | None, method: str) -> Callable[..., Outcome]:
     """The function that runs a task by this method. Where the status is concrete, a failure raises.
 
     `like` is the system before any transformation has hidden its concrete fields.
@@ -152,7 +139,7 @@ def solver(
     route, sparsity, auto = METHODS[method], sparsity_of(like, plan), method == "auto"
 
     def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
-        def on(route: Route, ssm: StateSpace, data: Data) -> tuple[Outcome, Accuracy]:
+        def on(route: Route, ssm: StateSpace, data: Data) -> Checked:
             return checked_pass(task, ssm, data, plan, route, sparsity)
 
         @jax.custom_jvp
@@ -161,8 +148,7 @@ def solver(
 
             def better_of_two() -> Outcome:
                 second, its_accuracy = on(Route.AUGMENTED, ssm, data)
-                better = _is_better(its_accuracy, accuracy)
-                return jax.tree.map(functools.partial(jnp.where, better), second, first)
+                return where(_is_better(its_accuracy, accuracy), second, first)
 
             return branch(accuracy.inaccurate, better_of_two, lambda: first) if auto else first
 
@@ -177,11 +163,8 @@ def solver(
             switch = _for_derivatives(accuracy, moved, route).inaccurate
 
             def either(ssm: StateSpace, data: Data) -> Outcome:
-                return branch(
-                    switch,
-                    lambda: on(Route.AUGMENTED, ssm, data)[0],
-                    lambda: on(route, ssm, data)[0],
-                )
+                passes = (functools.partial(on, r, ssm, data) for r in (Route.AUGMENTED, route))
+                return branch(switch, *passes)[0]
 
             return jvp_of_moved(either, primals, tangents)
 
@@ -198,9 +181,7 @@ def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: st
     return solver(ssm, settle_plan(ssm, data, plan, method), method)(task, ssm, data)
 
 
-def run_on_host(
-    task: Callable[[Forward], Answer], ssm: StateSpace, y: Float[np.ndarray, "n *p"]
-) -> Outcome:
+def run_on_host(task: Task, ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Outcome:
     """Run a task in float64 and return NumPy arrays, whose stacks over time may be longer than y.
 
     The series is padded and has no plan, so many series share one program.
@@ -211,7 +192,7 @@ def run_on_host(
     with library_settings():
         ssm, data = padded(*prepare(jax.device_get(ssm), np.asarray(y, np.float64)))
 
-        def on(route: Route) -> tuple[Outcome, Accuracy]:
+        def on(route: Route) -> Checked:
             return jax.device_get(checked_pass(Partial(task), ssm, data, None, route, None))
 
         outcome = on_its_route(routes_for("auto"), on)
@@ -224,9 +205,7 @@ def run_on_host(
     return outcome
 
 
-def _shortcut_first(
-    shortcut: Callable[..., tuple[Scored, Any]], general: Callable[..., Scored]
-) -> Callable[..., Scored]:
+def _shortcut_first(shortcut: Callable, general: Callable[..., Scored]) -> Callable[..., Scored]:
     """The shortcut's result where it says that it holds. All derivatives are those of `general`."""
 
     def either(ssm: StateSpace, y: Array) -> Scored:

@@ -16,7 +16,6 @@ Other linear functions of the state are read off as series that are never observ
 the core's treatment of what is diffuse or unidentified.
 """
 
-import dataclasses
 from typing import Any, Literal
 
 import jax
@@ -34,10 +33,12 @@ from jssm.routes.plan import Plan, check_plan, try_plan
 from jssm.system.checks import AXES, START, joint_noise_cov
 from jssm.system.coloured import Coloured, check_shapes, has_regular_steps
 from jssm.system.observations import NARROWING, Data, prepare, with_gaps
-from jssm.system.statespace import StateSpace, unchecked
+from jssm.system.statespace import StateSpace, as_dtype, unchecked
 
 # The extra series: none, the next state, or the signal and then the noise.
 Views = Literal["none", "prediction", "parts"]
+Carried = tuple[int, ...]  # the series that may have gaps
+White = tuple[StateSpace, Any, Plan | None]  # the system with white noise, its y and its plan
 
 
 def prepare_coloured(system: Coloured, y: Any) -> tuple[Coloured, Data]:
@@ -53,15 +54,11 @@ def prepare_coloured(system: Coloured, y: Any) -> tuple[Coloured, Data]:
     dtype = np.result_type(data.values.dtype, N.dtype, V.dtype)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise TypeError(NARROWING.format(name="noise_transition or noise_initial_cov"))
-    fields, values = jax.tree.map(
-        lambda x: x if x.dtype == dtype else x.astype(dtype), ((ssm, N, V), data.values)
-    )
+    fields, values = as_dtype(((ssm, N, V), data.values), dtype)
     return Coloured.tree_unflatten(None, fields), data._replace(values=values)
 
 
-def _step(
-    now: StateSpace, N: Array, data: tuple[Array, Array], after: tuple[Array, ...], carried: Any
-) -> dict[str, Any]:
+def _step(now: StateSpace, N: Array, data: Any, after: Any, carried: Carried) -> dict[str, Any]:
     """The fields of the step that holds the state of `now` and observes the time after it."""
     (y, observed), (Z_next, d_next, observed_next), (p, m) = data, after, now.design.shape
     pick = np.eye(p, dtype=N.dtype)[list(carried)]
@@ -110,10 +107,8 @@ def _with_views(fields: dict[str, Any], now: StateSpace, views: Views) -> dict[s
 
 
 @compiled
-def difference(
-    system: Coloured, data: Data, *, carried: tuple[int, ...], views: Views
-) -> StateSpace:
-    """The system with white noise. `carried` lists the series that may have gaps."""
+def difference(system: Coloured, data: Data, *, carried: Carried, views: Views) -> StateSpace:
+    """The system with white noise."""
     ssm, n = system.ssm, len(data.values)
 
     def timed(value: Array, axes: int) -> Array:
@@ -132,20 +127,14 @@ def difference(
         now = unchecked(ssm, **fields)
         return _with_views(_step(now, N, data, after, carried), now, views)
 
-    fields = jax.vmap(step)(
-        before,
-        led_by(0, timed(system.noise_transition, 2)),
-        (led_by(0, data.values), led_by(False, data.observed)),
-        [jnp.concatenate([stack, jnp.zeros_like(stack[:1])]) for stack in after],
-    )
+    N = led_by(0, timed(system.noise_transition, 2))
+    seen = led_by(0, data.values), led_by(False, data.observed)
+    later = [jnp.concatenate([stack, jnp.zeros_like(stack[:1])]) for stack in after]
+    fields = jax.vmap(step)(before, N, seen, later)
     more = (0, len(carried))
-    return unchecked(
-        ssm,
-        initial_mean=jnp.pad(ssm.initial_mean, more),
-        initial_cov=jnp.pad(symmetric(ssm.initial_cov), more),
-        diffuse=jnp.pad(ssm.diffuse, (more, (0, 0))),
-        **fields,
-    )
+    a, P = (jnp.pad(x, more) for x in (ssm.initial_mean, symmetric(ssm.initial_cov)))
+    A = jnp.pad(ssm.diffuse, (more, (0, 0)))
+    return unchecked(ssm, initial_mean=a, initial_cov=P, diffuse=A, **fields)
 
 
 def settle_gaps(system: Coloured, data: Data, plan: Plan | None) -> tuple[Plan | None, Any]:
@@ -177,35 +166,21 @@ def _extend_plan(plan: Plan | None, white: StateSpace) -> Plan | None:
         return None
     rank = np.append(plan.diffuse_rank, 0).astype(plan.diffuse_rank.dtype)
     observed = np.asarray(_extend(plan._observed, white, False))
-    *runs, last = (
-        run._replace(
-            carries=bool(rank[: run.start].sum() < white.diffuse.shape[1]),
-            gaps=not observed[run.start : run.stop].all(),
-        )
-        for run in plan._runs
-    )
-    return dataclasses.replace(
-        plan,
-        diffuse_rank=rank,
-        _observed=observed,
-        _state_shape=white.diffuse.shape,
-        _runs=(*runs, last._replace(stop=len(rank), gaps=True)),
-        _differencing=None,
-        _sparsity=None,
-    )
+    runs = []
+    for run in plan._runs:
+        carries = bool(rank[: run.start].sum() < white.diffuse.shape[1])
+        runs.append(run._replace(carries=carries, gaps=not observed[run.start : run.stop].all()))
+    runs[-1] = runs[-1]._replace(stop=len(rank), gaps=True)
+    return Plan(rank, observed, white.diffuse.shape, tuple(runs), plan._interleaved, None, None)
 
 
-def white_form(
-    system: Coloured, data: Data, plan: Plan | None, carried: tuple[int, ...], views: Views
-) -> tuple[StateSpace, Any, Plan | None]:
+def white_form(system: Coloured, data: Data, plan: Any, carried: Carried, views: Views) -> White:
     """The system with white noise, its observations and its plan, given `settle_gaps`."""
     white = difference(system, data, carried=carried, views=views)
     return white, _extend(with_gaps(data), white, np.nan), _extend_plan(plan, white)
 
 
-def whitened(
-    system: Coloured, y: Any, plan: Plan | None, views: Views
-) -> tuple[StateSpace, Any, Plan | None]:
+def whitened(system: Coloured, y: Any, plan: Plan | None, views: Views) -> White:
     """`white_form`, from the arguments of a public function."""
     system, data = prepare_coloured(system, y)
     return white_form(system, data, *settle_gaps(system, data, plan), views)

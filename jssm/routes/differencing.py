@@ -24,11 +24,14 @@ from jaxtyping import Array, Bool, Float
 from jssm.base.backend import as_kernel, vary_alike
 from jssm.base.linalg import epsilon, symmetric, variances
 from jssm.base.programs import compiled
+from jssm.kalman.score import Wanted
 from jssm.routes.rank_one import moving_average_deviance, moving_average_gradient
 from jssm.system.checks import joint_noise_cov
 from jssm.system.observations import is_time_invariant
 from jssm.system.statespace import StateSpace, unchecked
 
+Column = Float[Array, "n 1"]
+Found = tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]
 _MOST_STATES = 1000
 _WORST_CONDITION = 1e4
 
@@ -43,9 +46,7 @@ class Differencing:
     psi: Float[np.ndarray, "m+1 m"]
     logdet: float  # twice that of the first m observations' loading on the diffuse vector
     slack: float  # the factor by which the rounding of delta exceeds that of one number
-    lags: tuple[int, ...] = dataclasses.field(
-        metadata={"static": True}
-    )  # where delta may be nonzero
+    lags: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of delta's nonzero terms
 
 
 def find_differencing(ssm: StateSpace, n: int) -> Differencing | None:
@@ -58,9 +59,7 @@ def find_differencing(ssm: StateSpace, n: int) -> Differencing | None:
     return _differencing(m, *(np.asarray(x).tobytes() for x in (Z, T, ssm.diffuse)))
 
 
-def observability(
-    Z: Float[np.ndarray, "1 m"], T: Float[np.ndarray, "m m"], count: int
-) -> Float[np.ndarray, "count m"]:
+def observability(Z: np.ndarray, T: np.ndarray, count: int) -> Float[np.ndarray, "count m"]:
     """The rows Z, Z T, Z T^2 and so on: how the first observations load on the first state."""
     rows = np.empty((count, len(T)))
     for row in rows:
@@ -112,17 +111,13 @@ def _drift(form: Differencing, ssm: StateSpace) -> Float[Array, ""]:
     return jnp.dot(form.psi.sum(axis=0), ssm.state_intercept)
 
 
-def _differenced(
-    form: Differencing, d: Array, drift: Array, y: Float[Array, "n 1"]
-) -> Float[Array, " n-m"]:
+def _differenced(form: Differencing, d: Array, drift: Array, y: Column) -> Float[Array, " n-m"]:
     """The differenced series, less its mean."""
     m, centred = len(form.delta) - 1, y[:, 0] - d[0]
     return sum(form.delta[j] * centred[m - j : len(y) - j] for j in form.lags) - drift
 
 
-def _differenced_at(
-    form: Differencing, d: Array, drift: Array, y: Float[Array, "n 1"], t: Array
-) -> Float[Array, " 1"]:
+def _differenced_at(form: Differencing, d: Array, drift: Array, y: Column, t: Array) -> Array:
     window = lax.dynamic_slice_in_dim(y, t, len(form.delta), allow_negative_indices=False)
     return _differenced(form, d, drift, window)
 
@@ -135,9 +130,7 @@ def _plainly_valid(cov: Float[Array, "k k"]) -> Bool[Array, ""]:
 
 
 @compiled
-def rank_one_loglik(
-    form: Differencing, ssm: StateSpace, y: Float[Array, "n 1"], *, wanted: tuple[str, ...]
-) -> tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]:
+def rank_one_loglik(form: Differencing, ssm: StateSpace, y: Column, *, wanted: Wanted) -> Found:
     """The log-likelihood, its gradients for the wanted fields or "y", and whether they hold.
 
     They do not where the system is not the plan's or is in doubt, y holds a NaN, or rounding has
@@ -147,9 +140,7 @@ def rank_one_loglik(
     return as_kernel(functools.partial(_rank_one_loglik, wanted))(*vary_alike((ssm, form, y)))
 
 
-def _rank_one_loglik(
-    wanted: tuple[str, ...], ssm: StateSpace, form: Differencing, y: Array
-) -> tuple[tuple[Float[Array, ""], dict[str, Array]], Bool[Array, ""]]:
+def _rank_one_loglik(wanted: Wanted, ssm: StateSpace, form: Differencing, y: Column) -> Found:
     def reduced(moved: dict[str, Array]) -> tuple[Array, Array]:
         system = unchecked(ssm, **moved)
         w = _differenced(form, system.obs_intercept, _drift(form, system), moved.get("y", y))

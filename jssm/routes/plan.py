@@ -110,12 +110,7 @@ class _Ranks(NamedTuple):
 
 
 @compiled
-def _ranks(
-    Z: Float[Array, "*#n p m"],
-    T: Float[Array, "*#n m m"],
-    A: Float[Array, "m q"],
-    observed: Bool[Array, "n p"],
-) -> _Ranks:
+def _ranks(Z: Array, T: Array, A: Float[Array, "m q"], observed: Bool[Array, "n p"]) -> _Ranks:
     n = len(observed)
 
     def step(carry: Any) -> Any:
@@ -127,22 +122,17 @@ def _ranks(
 
     ranks, no = jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
     start = jnp.zeros((), jnp.int32), A, ranks, no, jnp.ones((), A.dtype)
-    end, _, rank, bypassed, loss = backend.while_loop(
-        lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start
-    )
+    last = backend.while_loop(lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start)
+    end, _, rank, bypassed, loss = last
     return _Ranks(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
 
 
-def _split_into_runs(
-    rank: np.ndarray, carries: np.ndarray, complete: np.ndarray
-) -> tuple[Run, ...]:
+def _split_into_runs(rank: Int[np.ndarray, " n"], carries: Any, complete: Any) -> tuple[Run, ...]:
     steps = np.flatnonzero(rank)
     cuts = {0, len(rank)}
     if len(steps):
-        quiet = sorted(
-            zip(np.append(0, steps[:-1] + 1), steps, strict=True), key=lambda s: s[0] - s[1]
-        )
-        for start, stop in quiet[:_MOST_QUIET_RUNS]:
+        quiet = zip(np.append(0, steps[:-1] + 1), steps, strict=True)
+        for start, stop in sorted(quiet, key=lambda ends: ends[0] - ends[1])[:_MOST_QUIET_RUNS]:
             if stop - start >= _SHORTEST_QUIET_RUN:
                 cuts |= {int(start), int(stop)}
         cuts.add(int(steps[-1]) + 1)

@@ -10,6 +10,7 @@ not the derivative of the projection, which has none where the rank of Z can cha
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -84,13 +85,9 @@ def _project(ssm: StateSpace, data: Data, gaps: bool) -> tuple[StateSpace, Data,
 
     Q = jnp.vectorize(basis, signature="(p,m)->(m,p)")(Z)
     kept = jnp.einsum("...mp,...p->...m", Q, y)
-    small = unchecked(
-        ssm,
-        design=clean_product(Q, Z),
-        obs_cov=jnp.eye(m, dtype=y.dtype),
-        cross_cov=jnp.zeros((ssm.cross_cov.shape[0], m), y.dtype),
-        obs_intercept=jnp.zeros(m, y.dtype),
-    )
+    H, d = jnp.eye(m, dtype=y.dtype), jnp.zeros(m, y.dtype)
+    S = jnp.zeros((ssm.cross_cov.shape[0], m), y.dtype)
+    small = unchecked(ssm, design=clean_product(Q, Z), obs_cov=H, cross_cov=S, obs_intercept=d)
     return small, Data(kept, jnp.ones(kept.shape, bool)), _Projected(sd, Q, y - _lifted(Q, kept))
 
 
@@ -98,9 +95,7 @@ def _lifted(Q: Float[Array, "*#n m p"], x: Float[Array, "n m"]) -> Float[Array, 
     return jnp.einsum("...mp,...m->...p", Q, x)
 
 
-def _gradient(
-    name: str, ssm: StateSpace, data: Data, projected: _Projected, steps: dict[str, Array]
-) -> Array:
+def _gradient(name: str, ssm: StateSpace, data: Data, projected: _Projected, steps: dict) -> Array:
     """The gradient for a field on the side of the observations, from those of every small step."""
     sd, Q, rest = projected
 
@@ -144,20 +139,15 @@ def projected_score(
         plan = dataclasses.replace(plan, _observed=np.ones((n, m), bool), _runs=runs)
 
     small, kept, projected = _project(ssm, data, gaps)
-    outcome, accuracy = checked_pass(
-        _ProjectedTask(wanted), small, kept, plan, Route.EXACT, sparsity_of(small, plan)
-    )
+    task, sparsity = _ProjectedTask(wanted), sparsity_of(small, plan)
+    outcome, accuracy = checked_pass(task, small, kept, plan, Route.EXACT, sparsity)
     steps, totals = outcome.value
-    gradients = {
-        name: _gradient(name, ssm, data, projected, steps) if name in _NEEDS else steps[name]
-        for name in wanted
-    }
+    lifted = functools.partial(_gradient, ssm=ssm, data=data, projected=projected, steps=steps)
+    gradients = {name: lifted(name) if name in _NEEDS else steps[name] for name in wanted}
     counts, squares = data.observed.sum(axis=0, dtype=jnp.int32), jnp.sum(projected.rest**2)
-    totals = totals._replace(
-        logdet=totals.logdet + 2 * jnp.sum(counts.astype(squares.dtype) * jnp.log(projected.sd)),
-        squares=totals.squares + squares,
-        scalars=totals.scalars + counts.sum(dtype=jnp.int32) - n * m,
-    )
+    logdet = totals.logdet + 2 * jnp.sum(counts.astype(squares.dtype) * jnp.log(projected.sd))
+    scalars = totals.scalars + counts.sum(dtype=jnp.int32) - n * m
+    totals = Totals(logdet, totals.squares + squares, scalars, totals.rank)
     # The rest of y is rounded at the size of its projections.
     rounding = epsilon(squares) * jnp.sqrt(squares * jnp.sum(kept.values**2) / n)
     holds = holds & (rounding < epsilon(squares, 2 / 3) * n) & jnp.isfinite(totals.loglik)

@@ -22,11 +22,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jssm.base import backend
 from jssm.base.batching import largest_in_any_lane
 from jssm.base.linalg import eliminate, epsilon, solve
+
+Lags = Float[Array, " k"]  # from lag zero
 
 
 class Differenced(NamedTuple):
@@ -40,8 +42,8 @@ class Differenced(NamedTuple):
 class Sensitivity(NamedTuple):
     """How logdet plus squares responds to a change in what it was given, in the series' units."""
 
-    to_data: Float[Array, ""]  # the squared length of that gradient
-    to_covariance: Float[Array, ""]
+    to_data: Scalar  # the squared length of that gradient
+    to_covariance: Scalar
 
     @staticmethod
     def of(variance: Array, dw: Array, d_covariance: Array) -> "Sensitivity":
@@ -49,7 +51,7 @@ class Sensitivity(NamedTuple):
         return Sensitivity(variance * jnp.sum(dw**2), variance * jnp.abs(d_covariance).max())
 
     @property
-    def rounding(self) -> Float[Array, ""]:
+    def rounding(self) -> Scalar:
         """An estimate of the rounding error in logdet plus squares.
 
         The recursion is exact for a covariance matrix that is off by epsilon times its diagonal.
@@ -76,10 +78,10 @@ def _get(buffer: Array, t: Array) -> Array:
 
 
 class _State(NamedTuple):
-    u: Float[Array, " k"]
-    v: Float[Array, " k"]
+    u: Lags
+    v: Lags
     a: Float[Array, "k c"]
-    logdet: Float[Array, ""]
+    logdet: Scalar
     products: Float[Array, "c c"]
 
 
@@ -114,9 +116,7 @@ def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array
 
 
 @jax.custom_vjp
-def _recursion(
-    u: Float[Array, " k"], v: Float[Array, " k"], w: Float[Array, "buffer c"], n: Int[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, "c c"]]:
+def _recursion(u: Lags, v: Lags, w: Float[Array, "buffer c"], n: Array) -> tuple[Scalar, Array]:
     """The sum of log F, and the cross products of the standardised innovations, over n steps.
 
     The adjoint is written out because the length is data, which reverse mode cannot follow. One
@@ -184,9 +184,7 @@ def _deviance_parts(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Ar
     return logdet, f[-1], jnp.where(data.used, loss, 1).max()
 
 
-def deviance_parts(
-    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def deviance_parts(acov: Lags, ar: Float[Array, " a"], data: Differenced) -> tuple[Scalar, Scalar]:
     """The log determinant and the sum of squares in the likelihood of the differenced series.
 
     `acov` are the autocovariances of `ar(L)` times that series.
@@ -194,9 +192,7 @@ def deviance_parts(
     return _deviance_parts(*_start(acov, ar, data.columns), data)[:2]
 
 
-def rounding_error(
-    acov: Float[Array, " k"], ar: Float[Array, " a"], data: Differenced
-) -> Float[Array, ""]:
+def rounding_error(acov: Lags, ar: Float[Array, " a"], data: Differenced) -> Scalar:
     """An estimate of the absolute error in the log-likelihood."""
 
     def deviance(*inputs: Array) -> tuple[Array, Array]:
@@ -209,8 +205,8 @@ def rounding_error(
 
 
 def moving_average_gradient(
-    acov: Float[Array, " k"], w: Float[Array, " n"]
-) -> tuple[Float[Array, ""], Sensitivity, tuple[Float[Array, " k"], Float[Array, " n"]]]:
+    acov: Lags, w: Float[Array, " n"]
+) -> tuple[Scalar, Sensitivity, tuple[Lags, Float[Array, " n"]]]:
     """For a moving average with no gaps: logdet plus squares, and both its gradients."""
 
     def deviance(acov: Array, w: Array) -> Array:
@@ -222,8 +218,8 @@ def moving_average_gradient(
 
 
 def moving_average_deviance(
-    acov: Float[Array, " k"], w: Callable[[Array], Float[Array, " 1"]], n: Int[Array, ""]
-) -> tuple[Float[Array, ""], Sensitivity]:
+    acov: Lags, w: Callable[[Array], Float[Array, " 1"]], n: Int[Array, ""]
+) -> tuple[Scalar, Sensitivity]:
     """Logdet plus squares for a moving average, with no history kept. `w(t)` gives the series.
 
     One forward derivative, along the variance, gives the sensitivity. Once v has died out the gain

@@ -68,9 +68,7 @@ def joint_noise_cov(H: Any, Q: Any, S: Any, xp: Any = jnp) -> Float[Array, "... 
     return xp.block([[H, S.mT], [S, Q]])
 
 
-def eigenvalues_exceed(
-    cov: Any, bound: float, xp: Any = jnp, var: Any = None
-) -> Bool[Array, "..."]:
+def eigenvalues_exceed(cov: Any, bound: float, xp: Any = jnp, var: Any = None) -> Array:
     """Whether all eigenvalues do, in units of the variances `var`, by default the matrix's own."""
     sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1) if var is None else var))
     sd = xp.where(sd > 0, sd, 1)

@@ -13,7 +13,7 @@ from jssm.base.runtime import is_traced
 from jssm.base.sizes import check_size
 from jssm.system.checks import check_values, joint_noise_cov, varies
 from jssm.system.observations import check_system, concrete_float64, is_time_invariant
-from jssm.system.statespace import StateSpace, as_field, common_dtype
+from jssm.system.statespace import StateSpace, as_dtype, as_field, common_dtype
 from jssm.system.stationary import lyapunov
 
 FIELDS = ("ssm", "noise_transition", "noise_initial_cov")
@@ -146,8 +146,7 @@ def _stationary_cov(N: Any, H: Any) -> Any:
     N, H = (matrix[0] if matrix.ndim == 3 else matrix for matrix in (N, H))
     dtype = np.result_type(N.dtype, H.dtype)
     if is_traced(N, H):
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
-        return lyapunov(N.astype(dtype), H.astype(dtype))
+        return lyapunov(*as_dtype((N, H), jax.dtypes.canonicalize_dtype(dtype)))
     with concrete_float64():
         V = np.asarray(lyapunov(np.asarray(N, float), np.asarray(H, float)), dtype)
     if not np.isfinite(V).all():

@@ -14,7 +14,7 @@ from jssm.base.arguments import check_real
 from jssm.base.runtime import is_traced, library_settings
 from jssm.data.reading import read_steps
 from jssm.system.checks import AXES, check_shapes, varies
-from jssm.system.statespace import StateSpace, unchecked
+from jssm.system.statespace import StateSpace, as_dtype
 
 NARROWING = (
     "{name} is float64, but JAX is in 32-bit mode and would round it to float32. Turn float64 on "
@@ -80,9 +80,7 @@ def working_system(ssm: StateSpace, data_dtype: Any = None) -> StateSpace:
                 if not chosen or (value.astype(np.float32) != value).any():
                     raise TypeError(NARROWING.format(name=name))
         dtype = np.dtype(np.float32)
-    return unchecked(
-        ssm, **{name: v if v.dtype == dtype else v.astype(dtype) for name, v in fields.items()}
-    )
+    return as_dtype(ssm, dtype)
 
 
 def check_length(ssm: StateSpace, n: int, wanted_by: str) -> None:

@@ -54,9 +54,7 @@ def _rows(nonzero: Bool[np.ndarray, "m m"]) -> _SparseRows | None:
     return _SparseRows(tuple(map(tuple, columns.T.tolist())), tuple(full.tolist()))
 
 
-def _by_rows(
-    rows: _SparseRows, A: Float[Array, "m m"], X: Float[Array, "m k"]
-) -> Float[Array, "m k"]:
+def _by_rows(rows: _SparseRows, A: Float[Array, "m m"], X: Float[Array, "m k"]) -> Array:
     index = np.arange(len(A))
     terms = (A[index, columns][:, None] * X[columns] for columns in map(np.array, rows.columns))
     product = functools.reduce(jnp.add, terms)

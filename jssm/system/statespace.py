@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.base.arguments import check_real
+from jssm.base.backend import Tree
 from jssm.base.runtime import is_traced
 from jssm.system.checks import AXES, check_shapes, check_values, varies
 
@@ -76,21 +77,10 @@ class StateSpace:
         initial_cov: Any = None,
         diffuse: Any = None,
     ) -> None:
-        optional = {
-            "selection": selection,
-            "cross_cov": cross_cov,
-            "obs_intercept": obs_intercept,
-            "state_intercept": state_intercept,
-            "initial_mean": initial_mean,
-            "initial_cov": initial_cov,
-            "diffuse": diffuse,
-        }
-        given = {
-            "design": design,
-            "obs_cov": obs_cov,
-            "transition": transition,
-            "state_cov": state_cov,
-        } | {name: value for name, value in optional.items() if value is not None}
+        values: Any = design, obs_cov, transition, state_cov, selection, cross_cov, obs_intercept
+        values += state_intercept, initial_mean, initial_cov, diffuse
+        pairs = enumerate(zip(AXES, values, strict=True))  # The first four may not be left out.
+        given = {name: value for i, (name, value) in pairs if i < 4 or value is not None}
         dtype = common_dtype(given.values())
         fields = {name: as_field(name, value, dtype) for name, value in given.items()}
         sizes = check_shapes(fields)
@@ -138,6 +128,17 @@ def window(ssm: StateSpace, start: int, stop: int | None) -> StateSpace:
     """The system with its time-varying fields cut to the given steps. The start is left alone."""
     cut = {name: value[start:stop] for name, value in vars(ssm).items() if varies(name, value)}
     return unchecked(ssm, **cut)
+
+
+def first_step(ssm: StateSpace, name: str) -> Any:
+    """A field at the first step, whether or not it varies in time."""
+    value = getattr(ssm, name)
+    return value[0] if varies(name, value) else value
+
+
+def as_dtype(tree: Tree, dtype: Any) -> Tree:
+    """A pytree of arrays in one dtype, with no copy of those that already have it."""
+    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), tree)
 
 
 def common_dtype(values: Iterable[Any]) -> np.dtype:

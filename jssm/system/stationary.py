@@ -13,9 +13,8 @@ from jssm.base.autodiff import spoil
 from jssm.base.linalg import epsilon, solve, symmetric
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
-from jssm.system.checks import varies
 from jssm.system.observations import working_system
-from jssm.system.statespace import StateSpace
+from jssm.system.statespace import StateSpace, first_step
 
 
 def _sum_of_powers(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -41,13 +40,8 @@ def _sum_of_powers(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Arra
 @compiled
 def lyapunov(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The solution of P = T P T' + V, differentiated implicitly. NaN where T is not stable."""
-    P = lax.custom_linear_solve(
-        lambda P: P - T @ P @ T.T,
-        V,
-        solve=lambda _, V: _sum_of_powers(T, V),
-        transpose_solve=lambda _, V: _sum_of_powers(T.T, V),
-    )
-    return symmetric(P)
+    solvers = (lambda _, V: _sum_of_powers(T, V)), (lambda _, V: _sum_of_powers(T.T, V))
+    return symmetric(lax.custom_linear_solve(lambda P: P - T @ P @ T.T, V, *solvers))
 
 
 def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> StateSpace:
@@ -82,8 +76,7 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
     working = working_system(ssm)
 
     def first(name: str) -> Any:
-        value = jnp.asarray(getattr(working, name))
-        return value[0] if varies(name, value) else value
+        return jnp.asarray(first_step(working, name))
 
     block = np.outer(chosen, chosen)
     T, R = first("transition"), first("selection")
@@ -108,8 +101,5 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
     elif chosen.all():
         A = A[:, :0]
     kept = jnp.where(np.outer(~chosen, ~chosen), working.initial_cov, 0)
-    return ssm.replace(
-        initial_mean=jnp.where(chosen, a, working.initial_mean),
-        initial_cov=(P + kept) * spoil(~driven, P.dtype),
-        diffuse=A,
-    )
+    a, P = jnp.where(chosen, a, working.initial_mean), (P + kept) * spoil(~driven, P.dtype)
+    return ssm.replace(initial_mean=a, initial_cov=P, diffuse=A)

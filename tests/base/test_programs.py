@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from jssm.base import programs
-from jssm.base.memory_maps import share_of_maps_in_use
-from jssm.base.programs import compiled, fingerprint
+from jssm.base.programs import compiled, fingerprint, share_of_maps_in_use
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="The limit on maps is Linux's.")
 

@@ -44,7 +44,7 @@ def recorded(patch, model, series):
 def wide():
     """The fits where the backend is no CPU, and what was compiled for them."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workers, "on_cpu", lambda: False)
+        patch.setattr(workers.Workers, "wide", True)
         return recorded(patch, MODEL, panel())
 
 

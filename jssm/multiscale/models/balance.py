@@ -22,12 +22,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jssm.base.linalg import epsilon
 from jssm.multiscale.models.nodes import Nodes
 
+PerNode = Float[Array, " nodes"]
+
 
 class Families(NamedTuple):
     """One scale of a tree, with the children of each parent side by side."""
 
     parent: Int[Array, " nodes"]
-    length: Float[Array, " nodes"]  # over the mean length in the family
+    length: PerNode  # over the mean length in the family
     size: Float[Array, " parents"]
 
     def total(self, values: Any) -> Any:
@@ -49,16 +51,14 @@ def families(nodes: Nodes, dtype: np.dtype) -> tuple[Families, ...]:
     return tuple(Families(*scale) for scale in scales)
 
 
-def node_vars(scale_var: Any, family: Families, by_length: bool) -> Float[Array, " nodes"]:
+def node_vars(scale_var: Any, family: Families, by_length: bool) -> PerNode:
     """The variance of each node's transition noise."""
     if by_length:
         return scale_var * (family.size[family.parent] > 1) / family.length**2
     return scale_var + 0 * family.length
 
 
-def source_vars(
-    var: Float[Array, " nodes"], family: Families, xp: Any
-) -> tuple[Float[Array, " nodes"], Bool[Array, " nodes"]]:
+def source_vars(var: PerNode, family: Families, xp: Any) -> tuple[PerNode, Bool[Array, " nodes"]]:
     """The variances v of the independent sources, and where condition 16 holds."""
     q, n = family.length**2 * var, family.size[family.parent]
     total = family.total(q)[family.parent]

@@ -18,9 +18,7 @@ from jssm.system.statespace import StateSpace, unchecked
 
 
 @compiled
-def _convert(
-    params: Parameters, shape: Shape, z: Array, layout: sweep.Layout
-) -> tuple[StateSpace, Array]:
+def _convert(params: Parameters, shape: Shape, z: Array, layout: sweep.Layout) -> tuple[Any, Array]:
     made = processes(params, shape)
     leaves = Message(z, jnp.broadcast_to(params.obs_var, z.shape), ~jnp.isnan(z))
     blocks = sweep.make_blocks(params, made, leaves, layout)
@@ -28,11 +26,8 @@ def _convert(
     ssm = sweep.block_system(block, steps, layout.stored)
     diffuse = params.root_var is None
     P = sweep.initial_cov(jnp.zeros((), z.dtype) if diffuse else params.root_var, made, layout)
-    ssm = unchecked(
-        ssm,
-        initial_cov=P * spoil(validity(params, shape), z.dtype),
-        diffuse=jnp.eye(len(P), int(diffuse), dtype=z.dtype),
-    )
+    A = jnp.eye(len(P), int(diffuse), dtype=z.dtype)
+    ssm = unchecked(ssm, initial_cov=P * spoil(validity(params, shape), z.dtype), diffuse=A)
     return ssm, sweep.on_steps(layout, {-1: z}, jnp.full((), jnp.nan, z.dtype))[0]
 
 

@@ -6,15 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssm.multiscale.models import nodes
 from jssm.multiscale.models.conversion import equivalent
 from jssm.multiscale.models.model import NodeModel
-from jssm.multiscale.models.nodes import (
-    Parents,
-    arrange,
-    interpolation_weights,
-    regular_edges,
-    widen,
-)
 from jssm.multiscale.models.parameters import Parameters
 from jssm.system.statespace import common_dtype
 
@@ -85,17 +79,17 @@ class Graph(NodeModel):
         noise_var: Any = None,
         noise_transition: Any = None,
     ) -> None:
-        scales, found = arrange(intervals, parents)
+        scales, found = nodes.arrange(intervals, parents)
         if weights is None:
             dtype = common_dtype([scale_vars, obs_var])
-            made = map(interpolation_weights, scales, scales[1:], found[1:])
+            made = map(nodes.interpolation_weights, scales, scales[1:], found[1:])
             weights = [weight.astype(dtype) for weight in made]
         values = root_var, scale_vars, obs_var, scale_transitions, noise_var, noise_transition
         fields = dict(zip(self._FIELDS, (*values, weights, loadings), strict=True))
         self._build(scales, found, False, fields)
 
     @property
-    def parents(self) -> tuple[Parents, ...]:
+    def parents(self) -> tuple[nodes.Parents, ...]:
         """For each scale from 2 on, the positions of each node's left and right parent."""
         return tuple(map(np.array, self._nodes.parents[1:]))
 
@@ -112,4 +106,4 @@ class Graph(NodeModel):
             >>> graph.intervals[1].tolist()
             [[0.0, 3.0], [1.0, 5.0], [3.0, 6.0]]
         """
-        return cls(widen(regular_edges(branching)), **parameters)
+        return cls(nodes.widen(nodes.regular_edges(branching)), **parameters)

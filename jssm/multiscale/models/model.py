@@ -8,14 +8,9 @@ import jax
 import numpy as np
 
 from jssm.base.runtime import is_traced
+from jssm.multiscale.models import parameters
 from jssm.multiscale.models.nodes import Intervals, Nodes, Parents, check_state_size
-from jssm.multiscale.models.parameters import (
-    Parameters,
-    Shape,
-    check_parameters,
-    make_shape,
-    named_arrays,
-)
+from jssm.multiscale.models.parameters import Parameters, Shape, make_shape, named_arrays
 from jssm.system.statespace import as_field, common_dtype
 
 _PER_SCALE = {"scale_vars": 0, "scale_transitions": 0, "weights": 1}  # scales that have no entry
@@ -70,13 +65,7 @@ class NodeModel:
         kind = self._BALANCED, grouped or self._parameters.coloured, self._by_length
         return make_shape(self._nodes, *kind, np.dtype(dtype))
 
-    def _build(
-        self,
-        intervals: tuple[Intervals, ...],
-        parents: tuple[Parents, ...],
-        by_length: bool,
-        fields: dict[str, Any],
-    ) -> None:
+    def _build(self, intervals: tuple, parents: tuple, by_length: bool, fields: dict) -> None:
         params = _read(fields, len(intervals))
         nodes = Nodes(intervals, parents, _group_sizes(params, parents, self._BALANCED))
         vars(self).update(zip(self._FIELDS, params, strict=False))
@@ -84,7 +73,7 @@ class NodeModel:
         self._check_shapes()
         if params.coloured or not self._BALANCED:
             check_state_size(nodes)
-        check_parameters(params, self._shape(np.result_type(*self._dtypes)))
+        parameters.check_parameters(params, self._shape(np.result_type(*self._dtypes)))
 
     @property
     def _dtypes(self) -> list[np.dtype]:
@@ -130,9 +119,8 @@ def with_parameters(model: NodeModel, params: Parameters) -> Any:
 def check_model(model: Any) -> None:
     """Raise unless this is one tree or graph."""
     if not isinstance(model, NodeModel):
-        raise TypeError(
-            f"model must be a jssm.multiscale.Tree or Graph; found {type(model).__name__}."
-        )
+        found = type(model).__name__
+        raise TypeError(f"model must be a jssm.multiscale.Tree or Graph; found {found}.")
     model._check_shapes()
 
 
@@ -166,9 +154,7 @@ def _read(fields: dict[str, Any], depth: int) -> Parameters:
     return params
 
 
-def _group_sizes(
-    params: Parameters, parents: tuple[Parents, ...], balanced: bool
-) -> tuple[np.ndarray, ...]:
+def _group_sizes(params: Parameters, parents: tuple[Parents, ...], balanced: bool) -> tuple:
     """Families in a tree; in a graph, runs as long as the matrices. One node if there is none."""
 
     def sizes(parent: Parents, *arrays: Any, family: bool = False) -> np.ndarray:

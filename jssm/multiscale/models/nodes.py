@@ -17,6 +17,7 @@ SHORTEST_BLOCK = 64  # of the steps of a sweep, which keeps one covariance for e
 
 Intervals = Float[np.ndarray, "_nodes 2"]
 Parents = Int[np.ndarray, "_nodes 2"]  # left and right; the same for a node with one parent
+Scales = tuple[tuple[Intervals, ...], tuple[Parents, ...]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,10 +54,9 @@ def check_state_size(nodes: Nodes, whole: bool = False) -> None:
     """Refuse a sweep that cannot fit in memory, in blocks or as one `whole` system."""
     states = sum(int(sizes.max()) + 2 for sizes in nodes.groups)
     steps = sum(nodes.sizes)
+    kept = steps if whole else min(steps, 4 * SHORTEST_BLOCK) + steps // SHORTEST_BLOCK
     try:
-        check_size(
-            states, steps if whole else min(steps, 4 * SHORTEST_BLOCK) + steps // SHORTEST_BLOCK
-        )
+        check_size(states, kept)
     except ValueError as error:
         error.add_note(
             "The state of a coloured tree or a graph holds a family or group from each scale. "
@@ -99,9 +99,7 @@ def regular_edges(branching: Sequence[int]) -> list[np.ndarray]:
     return [np.arange(size + 1.0) * (sizes[-1] // size) for size in sizes]
 
 
-def nest(
-    edges: Any, name: str = "edges", show: Callable[[float], Any] = float
-) -> tuple[tuple[Intervals, ...], tuple[Parents, ...]]:
+def nest(edges: Any, name: str = "edges", show: Callable[[float], Any] = float) -> Scales:
     """The nodes of a nested partition (Högn and Czado, definition 3.1).
 
     `name` and `show` put errors in the caller's terms.
@@ -144,7 +142,7 @@ def widen(edges: Sequence[np.ndarray]) -> list[Intervals]:
     return [*scales, np.column_stack([edges[-1][:-1], edges[-1][1:]])]
 
 
-def arrange(intervals: Any, parents: Any) -> tuple[tuple[Intervals, ...], tuple[Parents, ...]]:
+def arrange(intervals: Any, parents: Any) -> Scales:
     """The nodes of an overlapping interval arrangement (Högn and Czado, definition 6.1)."""
     scales = [scale.astype(float) for scale in _read_scales("intervals", intervals)]
     for j, scale in enumerate(scales):
@@ -162,11 +160,10 @@ def _check_cover(name: str, scale: np.ndarray, first: np.ndarray) -> None:
         raise ValueError(f"{name} has shape {scale.shape}; it must be (nodes, 2): start and end.")
     start, end = scale.T
     slack = _rounding(scale, end - start)
+    backwards = np.append(False, (np.diff(scale, axis=0) < 0).any(axis=1))
     faults = {
         "must end after it starts": end <= start,
-        "must neither start nor end before the one before it": np.append(
-            False, (np.diff(scale, axis=0) < 0).any(axis=1)
-        ),
+        "must neither start nor end before the one before it": backwards,
         "must overlap or touch the one before it": np.append(False, start[1:] > end[:-1] + slack),
     }
     for wording, fails in faults.items():

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.linalg import epsilon, symmetric
+from jssm.multiscale.models.balance import PerNode
 from jssm.system.checks import eigenvalues_exceed
 
 
@@ -83,12 +84,7 @@ def _centring(present: Bool[Array, "groups b"], dtype: Any, xp: Any) -> Float[Ar
 
 
 def balanced_process(
-    v: Float[Array, " nodes"],
-    shape: Float[Array, " nodes"],
-    length: Float[Array, " nodes"],
-    transition: Any,
-    groups: Groups,
-    xp: Any,
+    v: PerNode, shape: PerNode, length: PerNode, transition: Any, groups: Groups, xp: Any
 ) -> Process:
     """Noise with equation 17 in each family. `shape` is v up to a factor that may be zero.
 
@@ -113,9 +109,7 @@ def has_innovations(process: Process, xp: Any) -> Bool[Array, " groups-1"]:
     return eigenvalues_exceed(process.innovation_cov, bound, xp, terms.diagonal(axis1=1, axis2=2))
 
 
-def keeps_balance(
-    process: Process, length: Float[Array, "groups b"], xp: Any
-) -> Bool[Array, " groups-1"]:
+def keeps_balance(process: Process, length: Array, xp: Any) -> Bool[Array, " groups-1"]:
     """Whether the length-weighted sum of each `B W` is zero (equations 22 to 24)."""
     weights, B, cov = length[1:, None], process.transition, process.cov[:-1]
     terms = weights @ xp.abs(B) @ xp.abs(cov)

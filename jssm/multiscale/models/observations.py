@@ -14,6 +14,7 @@ from jssm.data.reading import as_floats, is_pandas, read_steps
 from jssm.multiscale.models.model import NodeModel, check_model
 from jssm.multiscale.models.parameters import Parameters, Shape
 from jssm.system.observations import NARROWING, has_precision
+from jssm.system.statespace import as_dtype
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -78,7 +79,7 @@ def read_sample(model: NodeModel, z: Any, leaf: Any) -> Sample:
     leaf = read_leaves(leaf, leaves)
     if values.shape != leaf.shape:
         raise ValueError(
-            f"leaf has shape {leaf.shape} and z {values.shape}; give one leaf for each value."
+            f"leaf has shape {leaf.shape} and z {values.shape}; give one for each value."
         )
     return Sample(values, leaf)
 
@@ -97,8 +98,7 @@ def read_leaves(leaf: Any, leaves: int) -> Int[Array, " n"]:
 
 def working_model(model: NodeModel, dtype: Any) -> tuple[Parameters, Shape]:
     """The model as arrays of one dtype."""
-    params = jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), model._parameters)
-    return params, model._shape(dtype)
+    return as_dtype(model._parameters, dtype), model._shape(dtype)
 
 
 def model_dtype(model: NodeModel) -> np.dtype:
@@ -158,15 +158,9 @@ def combine(message: Message, prior_mean: Array, prior_var: Array | None) -> Roo
     multiplier = precision * (mean - prior_mean)
     kept = jnp.where(seen, var / total, 1)
     terms = jnp.where(seen, LOG_2PI + jnp.log(total) + multiplier * (mean - prior_mean), 0)
-    return Root(
-        mean=kept * prior_mean + prior_var * precision * mean,
-        var=kept * prior_var,
-        multiplier=multiplier,
-        precision=precision,
-        loglik=-terms.sum() / 2,
-        singular=jnp.any(total == 0),
-        identified=jnp.ones((), bool),
-    )
+    moments = kept * prior_mean + prior_var * precision * mean, kept * prior_var
+    checks = jnp.any(total == 0), jnp.ones((), bool)
+    return Root(*moments, multiplier, precision, -terms.sum() / 2, *checks)
 
 
 class Pass(NamedTuple):

@@ -55,10 +55,8 @@ def make_shape(nodes: Nodes, tree: bool, grouped: bool, by_length: bool, dtype: 
 def sources(scale_vars: Any, shape: Shape, xp: Any = jnp) -> list[tuple[Array, Array]]:
     """The variances of the independent noises on each scale of a tree; see `balance`."""
     assert shape.families is not None
-    return [
-        source_vars(node_vars(var, family, shape.by_length), family, xp)
-        for var, family in zip(scale_vars, shape.families, strict=True)
-    ]
+    scales = zip(scale_vars, shape.families, strict=True)
+    return [source_vars(node_vars(var, f, shape.by_length), f, xp) for var, f in scales]
 
 
 def processes(params: Parameters, shape: Shape, xp: Any = jnp) -> list[noise.Process]:

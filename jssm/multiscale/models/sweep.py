@@ -72,9 +72,8 @@ def _visits(nodes: Nodes) -> list[np.ndarray]:
     order = np.full(nodes.sizes[-1], depth, np.int16)
     for j in range(depth - 1, 0, -1):
         first_child = np.searchsorted(nodes.parents[j][:, 1], np.arange(nodes.sizes[j - 1]))
-        order = np.insert(
-            order, np.append(np.flatnonzero(order == j + 1), len(order))[first_child], j
-        )
+        places = np.append(np.flatnonzero(order == j + 1), len(order))
+        order = np.insert(order, places[first_child], j)
     order = np.append(0, order)
     return [np.flatnonzero(order == j).astype(np.int32) for j in range(depth + 1)]
 
@@ -121,15 +120,13 @@ def on_steps(layout: Layout, values: dict[int, Any], fill: Any) -> Array:
     return flat.reshape(layout.steps.left.shape)
 
 
-def make_blocks(
-    params: Parameters, processes: list[Process], leaves: Message, layout: Layout
-) -> Blocks:
+def make_blocks(params: Parameters, noise: list[Process], z: Message, layout: Layout) -> Blocks:
     """Sort the parameters and the data by step."""
-    zero, one = jnp.zeros((), leaves.mean.dtype), jnp.ones((), leaves.mean.dtype)
-    windows = list(zip(processes, layout.windows, strict=True))
+    zero, one = jnp.zeros((), z.mean.dtype), jnp.ones((), z.mean.dtype)
+    windows = list(zip(noise, layout.windows, strict=True))
     return Blocks(
-        y=on_steps(layout, {-1: leaves.mean}, zero),
-        obs_var=on_steps(layout, {-1: leaves.var}, zero),
+        y=on_steps(layout, {-1: z.mean}, zero),
+        obs_var=on_steps(layout, {-1: z.var}, zero),
         weight=on_steps(layout, dict(enumerate(params.weights or (), start=2)), zero),
         loading=on_steps(layout, {} if params.loadings is None else {-1: params.loadings}, one),
         transitions=[process.transition[window] for process, window in windows],
@@ -161,11 +158,8 @@ def block_system(block: Blocks, steps: Steps, stored: int) -> StateSpace:
 
     def chosen(tables: list[Array], idle: int) -> Array:
         # Position -1 reads the matrix of a process that stands still.
-        parts = [
-            jnp.concatenate([table, idle * jnp.eye(table.shape[-1], dtype=dtype)[None]])[move]
-            for table, move in zip(tables, steps.moves, strict=True)
-        ]
-        return jax.vmap(block_diag)(*parts)
+        full = [jnp.vstack([x, idle * jnp.eye(x.shape[-1], dtype=dtype)[None]]) for x in tables]
+        return jax.vmap(block_diag)(*(x[move] for x, move in zip(full, steps.moves, strict=True)))
 
     node = node_rows(block, steps, m)
     store, keep = (_unit(at, stored, bool)[:, :, None] for at in (steps.store, steps.keep))
@@ -177,11 +171,7 @@ def block_system(block: Blocks, steps: Steps, stored: int) -> StateSpace:
         "transition": jnp.hstack([jnp.where(store, node[:, None], others), of_noise]),
         "state_cov": chosen(block.innovation_covs, 0),
         "selection": np.eye(m, r, -stored, dtype),
-        "cross_cov": np.zeros((r, 1), dtype),
-        "obs_intercept": np.zeros(1, dtype),
-        "state_intercept": np.zeros(m, dtype),
-        "initial_mean": np.zeros(m, dtype),
-        "initial_cov": np.zeros((m, m), dtype),
-        "diffuse": np.zeros((m, 0), dtype),
     }
-    return StateSpace.tree_unflatten(None, [fields[name] for name in AXES])
+    sizes = {"p": 1, "m": m, "r": r, "q": 0}
+    zeros = {name: np.zeros([sizes[axis] for axis in axes], dtype) for name, axes in AXES.items()}
+    return StateSpace.tree_unflatten(None, (zeros | fields).values())
