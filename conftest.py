@@ -17,6 +17,7 @@ _LAST_KNOWN_IN = {
 }
 _FLAGS = [flag for flag, last in _LAST_KNOWN_IN.items() if last >= _JAXLIB]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+os.environ["JSSM_CACHE"] = "0"  # Tests that store programs give them a folder of their own.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin on the other core.
 
 import jax

@@ -4,7 +4,10 @@ import argparse
 import os
 from typing import NamedTuple
 
-JOBS = "m3 gaps loglik gradient fit smooth level factors vmap shared sparse start".split()  # noqa: SIM905
+JOBS = """
+    sitting m3 gaps function drifting hourly summary compile
+    loglik gradient fit smooth level factors vmap shared sparse
+""".split()  # noqa: SIM905
 
 
 class Row(NamedTuple):
@@ -21,10 +24,37 @@ class Row(NamedTuple):
     def ratio(self):
         return self.peers[self.fastest] / self.seconds
 
+    @property
+    def cells(self):
+        if not self.peers:  # The target is then in seconds.
+            return self.work, duration(self.seconds), "", "", f"under {duration(self.target)}"
+        peer = f"{self.fastest}, {duration(self.peers[self.fastest])}"
+        aim = f"{self.target:.2g}x" if self.target else ""
+        return self.work, duration(self.seconds), peer, f"{self.ratio:.3g}x", aim
+
 
 def duration(seconds):
     unit, scale = ("us", 1e6) if seconds < 1e-3 else ("ms", 1e3) if seconds < 1 else ("s", 1)
     return f"{seconds * scale:.3g} {unit}"
+
+
+def sittings():
+    from benchmarks import sitting
+
+    first, second, peer, details = sitting.measure()
+    yield Row("a sitting with nothing on disk", 1 / 2, first, {"statsmodels": peer})
+    yield Row("the next sitting", 1, second, {"statsmodels": peer})
+    slowest = max(views := details["views"], key=views.get)
+    yield Row(f"the slowest first view of a fit (`{slowest}`)", 0.5, views[slowest], {})
+    print("{compiled} of {models} further orders, dates and lengths compiled.".format(**details))
+
+
+def whole_jobs(wanted):
+    from benchmarks import jobs
+
+    for key, (work, target, measure) in jobs.JOBS.items():
+        if wanted(key):
+            yield Row(work, target, *measure())
 
 
 def batches(wanted, details):
@@ -37,12 +67,18 @@ def batches(wanted, details):
             if gaps:
                 yield Row(f"`fit_many`, M3, {name}, 5% missing, warm", 10, ours["warm"], peers)
             else:
+                work = f"M3, {name}: warm `fit_many`, `forecast` and `aic`"
+                if name == "airline":
+                    peer = m3.run_in_pool(m3.one_statsforecast, "forecast", gaps, 2)["warm"]
+                    yield Row(work, 30, ours["job"], {"statsforecast": peer})
+                else:
+                    yield Row(work, 40, ours["job"], {"ssfortran's fit": peers["ssfortran"]})
                 yield Row(f"`fit_many`, M3, {name}, warm", 40, ours["warm"], peers)
                 yield Row(f"`fit_many`, M3, {name}, cold", 5, ours["cold"], peers)
 
 
 def single_calls(wanted):
-    from benchmarks import calls, start
+    from benchmarks import calls
     from benchmarks.report import best_seconds
 
     for key, (work, target, make) in calls.JOBS.items():
@@ -57,15 +93,13 @@ def single_calls(wanted):
         yield Row(work, target, ours, times)
         if method:
             yield Row(f'the same with `method="{method}"`', None, named, times)
-    if wanted("start"):
-        times = start.seconds()
-        yield Row("a new process that fits the airline model", 1 / 3, times.pop("jssm"), times)
 
 
 def draw(rows, path):
     import matplotlib.pyplot as plt
     import numpy as np
 
+    rows = [row for row in rows if row.peers and "its own fit" not in row.peers]
     figure, axes = plt.subplots(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
     labels, ratios = [row.work.replace("`", "") for row in rows], np.array([r.ratio for r in rows])
     bars = axes.barh(range(len(rows)), ratios - 1, left=1, color="#3b6ea5", tick_label=labels)
@@ -92,6 +126,7 @@ def main():
     os.environ.update(
         JAX_PLATFORMS=options.device, JAX_ENABLE_COMPILATION_CACHE="false", OPENBLAS_NUM_THREADS="1"
     )
+    os.environ["JSSM_CACHE"] = "0"  # Only the sittings keep programs, in a new folder.
     import jax
 
     from benchmarks import m3
@@ -101,24 +136,13 @@ def main():
         return not options.jobs or key in options.jobs
 
     details = []
-    rows = list(batches(wanted, details))  # first, while this process holds no device
+    rows = list(sittings()) if wanted("sitting") else []
+    rows += batches(wanted, details)  # while this process holds no device
     jax.config.update("jax_enable_x64", True)
-    rows += single_calls(wanted)
+    rows += [*whole_jobs(wanted), *single_calls(wanted)]
 
     print(describe("optax", "ssfortran", "statsmodels", "statsforecast", "dynamax"), end="\n\n")
-    print_table(
-        ["work", "jssm", "fastest peer", "speed-up", "aim"],
-        [
-            (
-                row.work,
-                duration(row.seconds),
-                f"{row.fastest}, {duration(row.peers[row.fastest])}",
-                f"{row.ratio:.3g}x",
-                f"{row.target:.2g}x" if row.target else "",
-            )
-            for row in rows
-        ],
-    )
+    print_table(["work", "jssm", "fastest peer", "speed-up", "aim"], [row.cells for row in rows])
     if details:
         print_table(m3.HEADER, details)
     if options.chart:

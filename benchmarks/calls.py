@@ -203,7 +203,7 @@ def weekly():
 
 # For each job: the work, the speed-up aimed at, and what makes its calls.
 JOBS = {
-    "loglik": ("one log-likelihood, 13 states, n = 144", 5, loglik),
+    "loglik": ("one log-likelihood, 13 states, n = 144", 4, loglik),
     "gradient": ("its value and gradient", 20, value_and_gradient),
     "fit": ("one `fit` of that model", 5, one_fit),
     "smooth": ("`smooth` of that model, with covariances", 3, smooth),

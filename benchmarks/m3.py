@@ -3,8 +3,9 @@
 Every contender runs in a new process, one after another. Times leave out imports and the loading of
 the data. jssm's cold time is its first call, compilation included, and its warm time the median of
 five more. The peers compute no standard errors, and their worker processes are started and warmed
-before the clock. statsmodels is timed on every 14th series and scaled up, and ssfortran's airline
-model on every fourth.
+before the clock.
+Slow peers are timed on a sample and scaled up: statsmodels on every 14th series,
+ssfortran's airline model on every fourth and statsforecast on every second.
 """
 
 import multiprocessing
@@ -49,7 +50,14 @@ def run_jssm(name, gaps, lbfgs=False):
         timed(lambda: jssm.fit_many(model, series, optimizer=optimizer, progress=False))
         for _ in range(2 if lbfgs else 6)
     ]
+
+    def whole_job():
+        fits = jssm.fit_many(model, series, progress=False)
+        return fits.forecast(18).sd, fits.aic
+
+    jobs = [] if gaps or lbfgs else [timed(whole_job)[0] for _ in range(6)]
     return {
+        "job": np.median(jobs[1:]) if jobs else None,
         "cold": runs[0][0],
         "warm": np.median([seconds for seconds, _ in runs[1:]]),
         "loglik": runs[0][1].loglik,
@@ -93,16 +101,22 @@ def one_statsforecast(job):
     from statsforecast.models import ARIMA
 
     with warnings.catch_warnings(action="ignore"):
-        ARIMA(order=(0, 1, 1), season_length=12, seasonal_order=(0, 1, 1), method="ML").fit(job[1])
+        model = ARIMA(order=(0, 1, 1), season_length=12, seasonal_order=(0, 1, 1), method="ML")
+        model.fit(job[1])
+        if job[0] == "forecast":
+            model.predict(18, level=[95])
+
+
+def timed_in_pool(one, jobs):
+    with SPAWN.Pool(os.cpu_count(), initializer=one, initargs=(jobs[0],)) as pool:
+        pool.map(one, jobs[: 8 * os.cpu_count()], chunksize=1)
+        return timed(lambda: pool.map(one, jobs, chunksize=4))
 
 
 def run_in_pool(one, name, gaps, every):
     series = load(gaps)
     jobs = [(name, y) for y in series[::every]]
-    with SPAWN.Pool(os.cpu_count(), initializer=one, initargs=(jobs[0],)) as pool:
-        pool.map(one, jobs[: 8 * os.cpu_count()], chunksize=1)
-        seconds, _ = timed(lambda: pool.map(one, jobs, chunksize=4))
-    return {"warm": seconds * len(series) / len(jobs)}
+    return {"warm": timed_in_pool(one, jobs)[0] * len(series) / len(jobs)}
 
 
 def in_new_process(function, *args):
@@ -120,7 +134,7 @@ def compare(name, gaps):
         "statsmodels": run_in_pool(one_statsmodels, name, gaps, SAMPLE),
     }
     if name == "airline":
-        peers["statsforecast"] = run_in_pool(one_statsforecast, name, gaps, 1)
+        peers["statsforecast"] = run_in_pool(one_statsforecast, name, gaps, 2)
     rows = []
     for optimiser, run in ours.items():
         loglik = run["loglik"][:: SSFORTRAN_SAMPLE[name]]

@@ -35,7 +35,7 @@ if arguments.coordinator:  # This must come before JAX first uses a device.
 sync_global_devices("started")
 mesh = jax.make_mesh((jax.device_count(),), ("series",))
 
-# Every process loads the whole panel. Here it is random walks seen through noise of variance 4.
+# Random walks seen through noise of variance 4. In the first two fits every process has them all.
 rng = np.random.default_rng(0)
 panel = rng.normal(size=(200, 80)).cumsum(axis=1) + 2 * rng.normal(size=(200, 80))
 sync_global_devices("loaded")
@@ -44,7 +44,12 @@ model = jssm.Level() + jssm.Irregular()
 apart = jssm.fit_many(model, panel, mesh=mesh)
 together = jssm.fit_many(model, panel, shared=["irregular.var"], mesh=mesh)
 
-if jax.process_index() == 0:  # Every process has all the fits.
+# With local=True a process needs only its own series, and gets only their fits.
+mine = np.array_split(panel, jax.process_count())[jax.process_index()]
+local = jssm.fit_many(model, mine, shared=["irregular.var"], mesh=mesh, local=True)
+
+if jax.process_index() == 0:
     print(f"processes: {jax.process_count()}, devices: {mesh.size}")
     print(f"median noise variance: {np.median(apart.params['irregular.var']):.3f}")
     print(f"shared noise variance: {together[0].params['irregular.var']:.3f}")
+    print(f"the same from {len(local)} local series: {local[0].params['irregular.var']:.3f}")

@@ -10,7 +10,7 @@ from tests.shapes import check
 def test_a_call_that_breaks_its_annotation_fails():
     with pytest.raises(AssertionError, match=r"b of .*solve is float64\[3\]"):
         solve(np.eye(2), np.ones(3))
-    with pytest.raises(AssertionError, match=r"right of .*clean_product is int"):
+    with pytest.raises(AssertionError, match=r"B of .*clean_product is int"):
         clean_product(np.eye(2), np.eye(2, dtype=int))
 
 

@@ -28,10 +28,14 @@ from jssm._xla.lowering import UnsupportedError, for_one_kernel
 NEWEST_TESTED_JAXLIB = (0, 12, 1)
 
 
+def jaxlib_version() -> tuple[int, ...]:
+    """Its first three numbers."""
+    return tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3]))
+
+
 def kernels_allowed() -> bool:
     """Whether this jaxlib has been tested with the tag, and the user has not turned it off."""
-    version = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3]))
-    return version <= NEWEST_TESTED_JAXLIB and os.environ.get("JSSM_KERNELS") != "0"
+    return jaxlib_version() <= NEWEST_TESTED_JAXLIB and os.environ.get("JSSM_KERNELS") != "0"
 
 
 def _tagged(function: Callable[..., Any], *args: Any) -> Any:

@@ -9,20 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm.api.posing import model_parts, pose, with_notes
 from jssm.base.arguments import check_choice
+from jssm.base.progress import progress_bar
 from jssm.base.sizes import check_size
 from jssm.base.status import FitStatus
 from jssm.data.series import Series, check_wanted, read_series
+from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each
 from jssm.estimation.optimiser import Optimiser, step_limit
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.shared import fit_together
-from jssm.estimation.workers import Workers
 from jssm.models.binding import read_for
-from jssm.models.builders import FunctionBuilder, as_pytree, as_vector
+from jssm.models.builders import as_pytree, as_vector
 from jssm.models.model import Model
-from jssm.models.parameters import ParameterSpace
+from jssm.posing.notes import with_notes
+from jssm.posing.problems import LARGE, function_recipe, model_recipe, pose
 from jssm.results.fits import Batch, Fits
 from jssm.routes.choose import FIT_METHODS
 
@@ -94,8 +95,8 @@ class Call:
         _check_start(self._start)
         if any(given):
             raise TypeError("exog and times are for components. Let the function hold its own.")
-        self._function = FunctionBuilder(model, self._start)
-        clock = "steps" if self._function.can_pad else "rows"
+        self._function = function_recipe(model, self._start, self._count >= LARGE)
+        clock = "steps" if self._function.builder.can_pad else "rows"
         return lambda y, *_: (model, read_series(y, clock=clock))
 
     def _refuse_odd_columns(self) -> None:
@@ -121,41 +122,49 @@ class Call:
         elif fixed:
             raise TypeError("fixed is for components. Let the function hold its own constants.")
         else:
-            self._space = ParameterSpace.unconstrained(as_vector(start), known_units=False)
-            k, start = len(self._space.names), {}
+            k, start = len(self._function.space.names), {}
         optimiser, held = Optimiser(optimizer), {n: float(v) for n, v in (fixed or {}).items()}
         limit = step_limit(max_steps, optimiser.default_limit(k))
-        self._settings, self._method = Settings(optimiser, limit, start, held), method
+        self._settings = Settings(optimiser, limit, start, held, large=self._count >= LARGE)
+        self._method = method
         self._shared = _read_shared(model, shared, held)
         if self._shared and any(own != model for own, _ in self._read.values()):
             raise ValueError("With shared, every series needs the same columns in the same order.")
 
-    def add_to(self, digest: Any) -> None:
-        """Add everything that the estimates depend on to a digest."""
+    def add_to(self, digest: Any, local: bool) -> None:
+        """Add all that the estimates depend on to a digest, but for data that are `local`."""
         model, settings = self._model, self._settings
         start = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self._start)
         search = settings.fixed, settings.limit, self._method, settings.optimiser.fingerprint()
-        computes = None if isinstance(model, Model) else self._function.digest
-        call = model, computes, self._shared, start, search, list(self._read)
+        computes = None if isinstance(model, Model) else self._function.builder.digest
+        read = {} if local else self._read
+        names = model.param_names if isinstance(model, Model) else None
+        call = model, names, computes, self._shared, start, search, local, list(read)
         digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
-        for _, series in self._read.values():
+        for _, series in read.values():
             for array in (x for x in (series.y, series.exog, series.times) if x is not None):
                 digest.update(repr(array.shape).encode() + array.tobytes())
 
     def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:
         model, series = self._read[i]
         if not isinstance(model, Model):
-            return pose(self._function, self._space, series, self._method)
-        return pose(*model_parts(model, tuple(self._settings.fixed), *held), series, self._method)
+            return pose(self._function, series, self._method)
+        settings = self._settings
+        own = settings.optimiser.transformation is not None  # It should see no idle parameters.
+        recipe = model_recipe(model, settings.large, tuple(settings.fixed), *held, own=own)
+        return pose(recipe, series, self._method)
 
-    def run(self, workers: Workers, progress: bool | None = False) -> list[Estimate]:
+    def run(self, workers: Workers, progress: bool | None = None) -> list[Estimate]:
         """The estimate of every series."""
         posed = ((i, self._pose(i)) for i in self._read)
-        found = fit_each(posed, len(self._read), self._settings, workers, progress)
+        with progress_bar("series", len(self._read), progress):
+            found = fit_each(posed, len(self._read), self._settings, workers)
         self._pooled = [i for i in sorted(found) if self._shared and np.isfinite(found[i].loglik)]
-        if self._pooled:
+        if self._shared and any(workers.from_all(len(self._pooled))):
             problems = [self._joint_problem(i, found[i].method) for i in self._pooled]
-            together = fit_together(problems, self._shared, self._settings, workers)
+            space = self._model._space.separating(tuple(self._settings.fixed), self._shared)
+            with progress_bar("steps", None, progress):
+                together = fit_together(space, problems, self._shared, self._settings, workers)
             found |= dict(zip(self._pooled, together, strict=True))
         if isinstance(self._model, Model):
             found = {i: with_notes(*self._read[i], estimate) for i, estimate in found.items()}
@@ -174,7 +183,7 @@ class Call:
         if isinstance(self._model, Model):
             template = dict.fromkeys(self._model.param_names, np.nan)
         else:
-            template = as_pytree(np.full(len(self._space.names), np.nan), self._start)
+            template = as_pytree(np.full(len(self._function.space.names), np.nan), self._start)
         read: Any = [self._read.get(i, (self._model, None)) for i in range(self._count)]
         pooled = np.isin(np.arange(self._count), self._pooled)
         held: Any = {"fixed": tuple(self._settings.fixed), "shared": self._shared, "pooled": pooled}

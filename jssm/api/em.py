@@ -16,6 +16,8 @@ from jaxtyping import Bool, Float
 
 from jssm.base.arguments import read_names
 from jssm.base.linalg import epsilon, symmetric
+from jssm.base.namespace import in_numpy
+from jssm.base.progress import progress_bar
 from jssm.base.runtime import is_traced, library_settings
 from jssm.base.status import FitStatus, Status
 from jssm.data.reading import read_steps
@@ -96,7 +98,8 @@ def _replaced(system: Any, changes: dict[str, Any]) -> Any:
 def _is_valid(system: Any) -> bool:
     """Whether rounding has left the estimated fields finite, and the covariances valid."""
     fields = {name: value for name, value in _fields(system).items() if name in _FIELDS}
-    covs = (is_covariance(value, np).all() for name, value in fields.items() if "cov" in name)
+    with in_numpy():
+        covs = [is_covariance(value).all() for name, value in fields.items() if "cov" in name]
     return all(np.isfinite(value).all() for value in fields.values()) and all(covs)
 
 
@@ -163,7 +166,7 @@ def fit_em(
     names = allowed[:3] if estimate is None else read_names(estimate, allowed)
     limit = step_limit(max_steps, EM_STEPS)
     _check(system, names)
-    with library_settings():
+    with library_settings(), progress_bar("steps"):
         system = jax.tree.map(lambda field: np.asarray(field, np.float64), system)
         y = read_steps(y, "y", regular=has_regular_steps(system)).astype(np.float64)
         pattern, count = plan(system, y), np.count_nonzero(~np.isnan(y))

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jssm.api.call import Call
+from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import ConvergenceWarning, FitStatus
 from jssm.data.reading import members, one_each
+from jssm.devices.processes import same_call_everywhere
+from jssm.devices.workers import Workers
 from jssm.estimation.problem import Estimate
-from jssm.estimation.processes import same_call_everywhere
-from jssm.estimation.workers import Workers
 from jssm.models.model import Model
 from jssm.results.fit import Fit
 from jssm.results.fits import Fits
@@ -66,7 +67,7 @@ def fit(
         >>> round(nile.loglik, 5), round(nile.params["level.var"])
         (-633.46456, 1469)
     """
-    with library_settings():
+    with library_settings(), progress_bar("steps"):
         call = Call(model, [(y, exog, times)], start, alone=True)
         call.settle(fixed, None, optimizer, max_steps, method)
         (estimate,) = call.run(Workers.of())
@@ -89,6 +90,7 @@ def fit_many(
     max_steps: int | None = None,
     method: str = "auto",
     mesh: jax.sharding.Mesh | None = None,
+    local: bool = False,
     progress: bool | None = None,
 ) -> Fits:
     """Fit one model to many series, each with its own parameters, on every core.
@@ -113,7 +115,10 @@ def fit_many(
         mesh: Devices over which to spread the series. By default the default device takes all. If
             they belong to several processes, each must make the same call with all the series,
             and each gets all the fits.
-        progress: Whether to show a progress bar. By default it shows on a terminal.
+        local: Whether each process of the mesh passes only series of its own, and gets only their
+            fits. Shared parameters are then estimated from the series of all processes.
+        progress: Whether to show a progress bar. By default one shows after two seconds, on a
+            terminal or in a notebook.
 
     Warns:
         ConvergenceWarning: Once, if any fit did not converge.
@@ -125,7 +130,7 @@ def fit_many(
         ([True, True], -633.46456)
     """
     with library_settings():
-        workers = Workers.of(mesh)
+        workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
             labels, items = members(series)
             exog = one_each(exog, "exog", labels, len(items))
@@ -133,10 +138,12 @@ def fit_many(
             call = Call(model, list(zip(items, exog, times, strict=True)), start)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
-                call.add_to(digest)
-        estimates = call.run(workers, progress)
+                call.add_to(digest, workers.local)
+        fits = call.fits(estimates := call.run(workers, progress), labels)
+        if workers.local and shared:
+            fits._join_panels(workers)
     _warn_of_batch(estimates, labels or range(len(items)))
-    return call.fits(estimates, labels)
+    return fits
 
 
 def warn_of(estimate: Estimate) -> None:

@@ -15,25 +15,25 @@ import jax
 import numpy as np
 
 from jssm.api.fitting import warn_of
-from jssm.api.posing import case_of, model_parts, with_notes
 from jssm.base.linalg import epsilon
+from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
 from jssm.data.series import Series
 from jssm.estimation.em_steps import EM_STEPS, run_em
-from jssm.estimation.filter_objective import FilterObjective
 from jssm.estimation.optimiser import Optimiser, step_limit
-from jssm.estimation.problem import Estimate, Objective, Settings
+from jssm.estimation.problem import Estimate, Settings
 from jssm.estimation.program import Chunk, Maxima, take
 from jssm.estimation.search import Starts, choose_starts
 from jssm.models.binding import read_for, state_space
 from jssm.models.constraints import Variance
 from jssm.models.matrices import Covariance
 from jssm.models.model import Model
-from jssm.models.parameters import ParameterSpace
+from jssm.posing.notes import with_notes
+from jssm.posing.problems import case_of, general_objectives, model_recipe
 from jssm.results.fit import Fit
 from jssm.routes.checked import Accuracy
-from jssm.routes.choose import on_its_route, routes_for
+from jssm.routes.choose import on_its_route
 from jssm.system.padding import over_time
 
 Group = Variance | Covariance
@@ -115,26 +115,25 @@ def _estimated(model: Model, fixed: Params, start: Params) -> list[Group]:
 def _estimate(model: Model, inputs: Series, settings: Settings) -> Estimate:
     """EM from the start that `jssm.fit` would choose, on the first route that is accurate."""
     groups, names = _estimated(model, settings.fixed, settings.start), model.param_names
-    (builder, space), case = model_parts(model, tuple(settings.fixed)), case_of(model, inputs)
+    recipe, case = model_recipe(model, False, tuple(settings.fixed)), case_of(model, inputs)
     if case.scalars <= case.diffuse:
         raise ValueError(Estimate.too_short(case.scalars, case.diffuse).message)
-    objectives = [FilterObjective(builder, route) for route in routes_for("auto")]
+    space, objectives = recipe.space, general_objectives(recipe, case, "auto")
+    chunks = [Chunk(space, objective, [case], Optimiser()) for objective in objectives]
 
-    def start_on(objective: Objective) -> tuple[Starts, Accuracy]:
-        starts = choose_starts(Chunk(space, objective, [case], Optimiser()), settings)
+    def start_on(chunk: Chunk) -> tuple[Starts, Accuracy]:
+        starts = choose_starts(chunk, settings)
         return take(starts, 0), Accuracy.of_shortcut(~starts.doubtful[0])
 
-    starts, given = on_its_route(objectives, start_on), {**settings.start, **settings.fixed}
+    starts, given = on_its_route(chunks, start_on), {**settings.start, **settings.fixed}
     guess = case.gauge * space.constrain(starts.free[0], 1.0 if starts.exact else starts.scale)
     values = np.array([given.get(name, x) for name, x in zip(names, guess, strict=True)], float)
     counts = _shocks(model, dict(zip(names, values, strict=True)), groups, inputs)
-    free, case = ~space.among(settings.fixed), case._replace(gauge=np.ones(len(names)))
-    direct = ParameterSpace.unconstrained(values)
-    chunks = [Chunk(direct, objective, [case], Optimiser()) for objective in objectives]
+    free = ~space.among(settings.fixed)
 
     def evaluate(point: np.ndarray) -> tuple[Maxima, str]:
         def on(chunk: Chunk) -> tuple[Any, Accuracy]:
-            end = take(chunk.evaluate(np.arange(1), point[None], 1.0, free), 0)
+            end = take(chunk.at_values(np.arange(1), point[None], free), 0)
             return (end, chunk.objective.method), end.at.accuracy
 
         return on_its_route(chunks, on)
@@ -184,7 +183,7 @@ def fit_variances(
     if not isinstance(model, Model):
         raise TypeError(f"model must be a sum of components; found {model!r}.")
     limit = step_limit(max_steps, EM_STEPS)
-    with library_settings():
+    with library_settings(), progress_bar("steps"):
         model, inputs = read_for(model, y, exog, times)
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")

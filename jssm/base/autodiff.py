@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jssm.base.backend import Function, Tree
+from jssm.base.namespace import xp
 
 
 def jvp_of_moved(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -32,7 +33,6 @@ def _batch_first(array: Array) -> Array:
     return jnp.reshape(jnp.expand_dims(array, 0), jnp.shape(array))
 
 
-@jax.custom_jvp
 def with_derivative(value: Tree, stand_in: Tree) -> Tree:
     """`value`, with the derivatives of `stand_in`, which equals it in exact arithmetic.
 
@@ -40,10 +40,15 @@ def with_derivative(value: Tree, stand_in: Tree) -> Tree:
     their values from factors and their derivatives from the covariance form. Where no derivative
     is taken, the compiler drops `stand_in`. Under `vmap` a value must be batched if that is.
     """
+    return value if xp.is_numpy else _with_derivative(value, stand_in)
+
+
+@jax.custom_jvp
+def _with_derivative(value: Tree, stand_in: Tree) -> Tree:
     return jax.tree.map(_batch_first, value)
 
 
-@with_derivative.defjvp
+@_with_derivative.defjvp
 def _with_derivative_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     # Linearising a scan drops the custom rules inside it. So that a second derivative still finds
     # the stand_in, tie the value to it by ordinary operations.
@@ -66,6 +71,20 @@ def moved_fields(tangents: dict[Any, Any]) -> dict[Any, Array]:
     return {name: t for name, t in tangents.items() if not isinstance(t, SymbolicZero)}
 
 
+def moved_outputs(function: Callable[[Array], dict[str, Any]], x: Any) -> set[str]:
+    """Which of a function's named outputs have a derivative that is not known to be zero."""
+    moved: set[str] = set()
+    probe = jax.custom_jvp(lambda outputs: outputs)
+
+    def note(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        moved.update(moved_fields(tangents[0]))
+        return primals[0], tangents[0]
+
+    probe.defjvp(note, symbolic_zeros=True)
+    jax.eval_shape(lambda x: jax.jvp(lambda x: probe(function(x)), (x,), (x,)), x)
+    return moved
+
+
 def spoil(usable: Bool[Array, ""], dtype: Any) -> Float[Array, ""]:
     """A factor of one or NaN. Multiplying, unlike selecting, makes the derivatives NaN as well."""
-    return jnp.where(usable, 1, jnp.nan).astype(dtype)
+    return xp.where(usable, 1, xp.nan).astype(dtype)

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jssm.base.namespace import BACKEND_IN_NUMPY, xp
 from jssm.base.runtime import is_traced, library_settings
 
 Tree = TypeVar("Tree")
@@ -60,11 +61,22 @@ def _internals() -> ModuleType | None:
         return _loaded[0]
 
 
+@functools.cache
+def executables() -> Any:
+    """The module that stores programs, or None. Stored ones were checked when they were made."""
+    try:
+        return importlib.import_module("jssm._xla.executables")
+    except Exception:  # The program is then compiled, and `_internals` gives the warning.
+        return None
+
+
 def _optimised(plain: Function) -> Function:
     """Call the function of the same name in `jssm._xla` where that works, and else `plain`."""
 
     @functools.wraps(plain)
     def call(*args: Any, **options: Any) -> Any:
+        if xp.is_numpy:
+            return BACKEND_IN_NUMPY[plain.__name__](*args, **options)
         internals = _internals()
         return (getattr(internals, plain.__name__) if internals else plain)(*args, **options)
 

@@ -16,10 +16,11 @@ from jaxtyping import Array, Int, Shaped
 
 from jssm.base import backend
 from jssm.base.backend import Tree
+from jssm.base.namespace import xp
 from jssm.base.programs import traced_once
 from jssm.base.runtime import is_traced
 
-Stage = Callable[..., Any]
+Action = Callable[..., Any]
 OverChunk = Callable[[Int[Array, ""], Any, Any], Any]
 
 
@@ -40,8 +41,8 @@ def branch(flag: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree
 
 
 def where(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` on every leaf of two pytrees."""
-    return jax.tree.map(functools.partial(jnp.where, flag), if_true, if_false)
+    """`xp.where` on every leaf of two pytrees."""
+    return jax.tree.map(functools.partial(xp.where, flag), if_true, if_false)
 
 
 def _capacity(rows: Any) -> int:
@@ -79,7 +80,7 @@ def in_tiles(one: Callable[[Any, Any], Any], lanes: int) -> OverChunk:
     return each
 
 
-def refilled(begin: Stage, advance: Stage, running: Stage, lanes: int) -> OverChunk:
+def refilled(begin: Action, advance: Action, running: Action, lanes: int) -> OverChunk:
     """The last state of a loop for each row: from `begin(row)`, `advance(row, state, shared)`.
 
     All lanes advance once in a step. One that is no longer `running(state, shared)` then takes the

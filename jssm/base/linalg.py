@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.base import backend
 from jssm.base.backend import in_turn
+from jssm.base.namespace import xp
 from jssm.base.programs import compiled
 
 
 def epsilon(like: Any, power: float = 1.0) -> float:
     """A power of the machine epsilon of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps) ** power
+    return float(xp.finfo(like.dtype).eps) ** power
 
 
 def symmetric(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
@@ -32,7 +32,7 @@ def gram(factor: Float[Array, "... k w"]) -> Float[Array, "... k k"]:
 
 def variances(cov: Float[Array, "... k k"]) -> Float[Array, "... k"]:
     """The diagonal of each matrix in a stack."""
-    return jnp.diagonal(cov, axis1=-2, axis2=-1)
+    return xp.diagonal(cov, axis1=-2, axis2=-1)
 
 
 def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -40,13 +40,21 @@ def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[
 
     The derivative passes through unchanged.
     """
-    residue = jnp.abs(value) <= epsilon(value, 3 / 4) * size
-    return value - lax.stop_gradient(jnp.where(residue, value, 0))
+    residue = xp.abs(value) <= epsilon(value, 3 / 4) * size
+    return value - xp.stop_gradient(xp.where(residue, value, 0))
 
 
 def clean_product(A: Float[Array, "... k"], B: Float[Array, "... k w"]) -> Float[Array, "... w"]:
     """A matrix product in which complete cancellation gives an exact zero."""
     return flush(A @ B, abs(A) @ abs(B))
+
+
+def put_row(stack: Array, i: Any, row: Array) -> Array:
+    """The stack with one row replaced, at a position from 0. In NumPy it changes in place."""
+    if not xp.is_numpy:
+        return lax.dynamic_update_index_in_dim(stack, row, i, 0, allow_negative_indices=False)
+    stack[i] = row
+    return stack
 
 
 def over_rows(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
@@ -63,41 +71,40 @@ def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     A pivot is judged against its own variance. Columns beyond the rank are exactly zero.
     """
     if cov.ndim > 2:
-        return jax.vmap(psd_factor)(cov)
+        return xp.vmap(psd_factor)(cov)
     k = len(cov)
     if k == 0:
         return cov
-    own = lax.stop_gradient(variances(cov))
+    own = xp.stop_gradient(variances(cov))
 
     def column(rest: Array, _: Array) -> tuple[Array, Array]:
-        left = lax.stop_gradient(variances(rest))
-        share = jnp.where(own > 0, jnp.where(left == own, 1, left / own), 0)
-        i = jnp.argmax(share)
+        left = xp.stop_gradient(variances(rest))
+        share = xp.where(own > 0, xp.where(left == own, 1, left / own), 0)
+        i = xp.argmax(share)
         live = share[i] > 8 * k * epsilon(cov)
-        g = jnp.where(live, rest[i] / jnp.sqrt(jnp.where(live, rest[i, i], 1)), 0)
-        others = jnp.arange(k) != i
-        return jnp.where(others[:, None] & others[None], rest - jnp.outer(g, g), 0), g
+        g = xp.where(live, rest[i] / xp.sqrt(xp.where(live, rest[i, i], 1)), 0)
+        others = xp.arange(k) != i
+        return xp.where(others[:, None] & others[None], rest - xp.outer(g, g), 0), g
 
-    return over_rows(column, cov, jnp.arange(k))[1].T
+    return over_rows(column, cov, xp.arange(k))[1].T
 
 
 def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
-    index = jnp.arange(len(b))
-    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0)
+    index = xp.arange(len(b))
 
     def clear_column(j: Array, rows: Array) -> Array:
-        i = jnp.argmax(jnp.where(index >= j, jnp.abs(rows[:, j]), -1))
-        rows, pivot = put(rows, rows[j], i), rows[i] / rows[i, j]
-        return put(rows - jnp.outer(rows[:, j], pivot), pivot, j)
+        i = xp.argmax(xp.where(index >= j, xp.abs(rows[:, j]), -1))
+        rows, pivot = put_row(rows, i, rows[j]), rows[i] / rows[i, j]
+        return put_row(rows - xp.outer(rows[:, j], pivot), j, pivot)
 
-    return backend.fori_loop(0, len(b), clear_column, jnp.column_stack([matrix, b]))[:, -1]
+    return backend.fori_loop(0, len(b), clear_column, xp.column_stack([matrix, b]))[:, -1]
 
 
 @compiled
 def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
     """A differentiable linear solve with partial pivoting, which a kernel can hold: no LAPACK."""
     solvers = (lambda _, b: _gauss_jordan(matrix, b)), (lambda _, b: _gauss_jordan(matrix.T, b))
-    return lax.custom_linear_solve(lambda x: jnp.sum(matrix * x[None], axis=1), b, *solvers)
+    return lax.custom_linear_solve(lambda x: xp.sum(matrix * x[None], axis=1), b, *solvers)
 
 
 def orthogonalise(
@@ -117,47 +124,49 @@ def orthogonalise(
         for _ in range(2 if len(rows) > 1 else 0):
             overlap = basis @ x
             x, j = x - overlap @ basis, j - overlap @ makes
-        live = keep & (x @ x > (epsilon(x, 3 / 4) * (jnp.abs(j) @ size)) ** 2)
-        length = jnp.sqrt(jnp.where(live, x @ x, 1))
-        place = jnp.where(live, unit / length, 0)
-        carry = basis + jnp.outer(place, x), makes + jnp.outer(place, j)
-        return carry, (j, jnp.where(live, length, 0))
+        live = keep & (x @ x > (epsilon(x, 3 / 4) * (xp.abs(j) @ size)) ** 2)
+        length = xp.sqrt(xp.where(live, x @ x, 1))
+        place = xp.where(live, unit / length, 0)
+        carry = basis + xp.outer(place, x), makes + xp.outer(place, j)
+        return carry, (j, xp.where(live, length, 0))
 
-    eye = jnp.eye(len(rows), dtype=rows.dtype)
-    start = jnp.zeros_like(rows), jnp.zeros_like(eye)
+    eye = xp.eye(len(rows), dtype=rows.dtype)
+    start = xp.zeros_like(rows), xp.zeros_like(eye)
     (basis, _), (J, lengths) = over_rows(next_row, start, (rows, eye, wanted))
     return basis, J, lengths
 
 
 def inverse_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1 / x where x is positive and else zero, with finite derivatives."""
-    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+    return xp.where(x > 0, 1 / xp.where(x > 0, x, 1), 0)
 
 
 def root_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root where x is positive and else zero, with finite derivatives."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0)
 
 
 def _values_of(factorisation: Callable[..., Any], matrix: Array, **options: Any) -> Any:
     """A LAPACK factorisation, with no derivative and never batched on a CPU."""
-    return in_turn(functools.partial(factorisation, **options))(lax.stop_gradient(matrix))
+    if xp.is_numpy and not np.isfinite(matrix).all():  # NumPy would raise where JAX gives NaN.
+        return jax.tree.map(lambda x: x * np.nan, factorisation(np.ones_like(matrix), **options))
+    return in_turn(functools.partial(factorisation, **options))(xp.stop_gradient(matrix))
 
 
 def compress(wide: Float[Array, "k w"]) -> tuple[Float[Array, "k k"], Float[Array, "w w"]]:
     """A lower triangular U and an orthogonal `turn` with `wide @ turn = [U, 0]`."""
-    turn, upper = _values_of(jnp.linalg.qr, wide.T, mode="complete")
+    turn, upper = _values_of(xp.linalg.qr, wide.T, mode="complete")
     return upper[: len(wide)].T, turn
 
 
 def triangular_factor(wide: Float[Array, "k w"]) -> Float[Array, "k k"]:
     """A lower triangular U with `U U' = wide wide'`. It has no derivative."""
-    return _values_of(jnp.linalg.qr, wide.T, mode="r").T
+    return _values_of(xp.linalg.qr, wide.T, mode="r").T
 
 
 def principal_axes(wide: Float[Array, "k w"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
     """The left singular vectors and the singular values, largest first."""
-    directions, strength, _ = _values_of(jnp.linalg.svd, wide, full_matrices=False)
+    directions, strength, _ = _values_of(xp.linalg.svd, wide, full_matrices=False)
     return directions, strength
 
 
@@ -168,18 +177,18 @@ def eliminate(
 
     A pivot that has cancelled to rounding is zero, unless observation noise rules that out.
     """
-    index = jnp.arange(len(F))
+    index = xp.arange(len(F))
 
     def one_row(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
         F, J = carry
-        f, terms = F[i, i], lax.stop_gradient(jnp.abs(J[i]) @ size) ** 2
-        live = wanted[i] & (f > jnp.where(noisy, 0, epsilon(F, 3 / 4) * terms))
-        loss = jnp.where(live, terms / lax.stop_gradient(f), jnp.inf)
+        f, terms = F[i, i], xp.stop_gradient(xp.abs(J[i]) @ size) ** 2
+        live = wanted[i] & (f > xp.where(noisy, 0, epsilon(F, 3 / 4) * terms))
+        loss = xp.where(live, terms / xp.stop_gradient(f), xp.inf)
         if len(F) > 1:
-            share = jnp.where(live & (index > i), F[:, i] / jnp.where(live, f, 1), 0)
-            carry = F - jnp.outer(share, F[i]), J - jnp.outer(share, J[i])
-        return carry, (jnp.where(live, f, 0), loss)
+            share = xp.where(live & (index > i), F[:, i] / xp.where(live, f, 1), 0)
+            carry = F - xp.outer(share, F[i]), J - xp.outer(share, J[i])
+        return carry, (xp.where(live, f, 0), loss)
 
     rows = np.arange(1) if len(F) == 1 else index
-    (_, J), (f, loss) = over_rows(one_row, (F, jnp.eye(len(F), dtype=F.dtype)), rows)
+    (_, J), (f, loss) = over_rows(one_row, (F, xp.eye(len(F), dtype=F.dtype)), rows)
     return J, f, loss

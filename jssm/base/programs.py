@@ -5,6 +5,7 @@ shapes gets a `jit` of its own, so jssm can drop its oldest programs and leave t
 """
 
 import collections
+import contextlib
 import functools
 import gc
 import hashlib
@@ -18,11 +19,14 @@ from typing import Any
 
 import jax
 
-from jssm.base import backend
+from jssm.base import backend, disk
+from jssm.base.namespace import xp
 from jssm.base.runtime import check_not_forked, full_precision, is_traced
 
 MOST_PROGRAMS = 128
 MOST_MAPS = 0.5  # as a share of those available, which leaves the rest to the user's programs
+LONGEST_IN_NUMPY, _SECONDS_TO_COMPILE = 0.4, 3.0
+SHORTEST_KEPT = 0.2  # Programs that compile in fewer seconds are not written to disk.
 _SECONDS_BETWEEN_COUNTS = 1.0  # Counting the maps takes milliseconds.
 
 
@@ -50,16 +54,44 @@ class _Program:
         traced.__name__ = traced.__qualname__ = function.__name__
         self.jitted: Any = jax.jit(traced, static_argnames=static_names)
         self.has_run, self.compiling = False, threading.Lock()
+        self.executable: tuple[Any, Any] | None = None  # with the context that it was made for
 
-    def run(self, *args: Any, **static: Any) -> Any:
+    def run(self, key: Hashable, args: Any, static: dict[str, Any]) -> Any:
         """Run on concrete arguments. Other threads wait while the first one compiles."""
-        if self.has_run:
+        if not self.has_run:
+            with self.compiling:
+                if not self.has_run:
+                    _maps.make_room()
+                    self.executable = self._through_disk(key, args, static)
+                    out, self.has_run = self._call(args, static), True
+                    return out
+        return self._call(args, static)
+
+    def _call(self, args: Any, static: dict[str, Any]) -> Any:
+        if self.executable and self.executable[1] == backend.executables().context(args):
+            return self.executable[0](*args)
+        with backend.eagerly():
             return self.jitted(*args, **static)
-        with self.compiling:
-            if not self.has_run:
-                _maps.make_room()
-            out, self.has_run = self.jitted(*args, **static), True
-        return out
+
+    def _through_disk(self, key: Hashable, args: Any, static: dict[str, Any]) -> Any:
+        """Load the program, or compile and store it. None if it is not one to keep on disk."""
+        storing = disk.folder() and backend.executables()
+        if not storing or not (context := storing.context(args)) or not storing.versions():
+            return None
+        if (path := disk.entry((key, storing.versions()))) is None:
+            return None
+        if stored := disk.read(path):
+            with contextlib.suppress(Exception):  # Then it is compiled, and written anew.
+                return storing.from_bytes(stored), context
+        began = time.monotonic()
+        with backend.eagerly():
+            lowered = self.jitted.lower(*args, **static)
+            executable = lowered.compile()
+        if time.monotonic() - began > SHORTEST_KEPT:
+            with contextlib.suppress(NotImplementedError, ValueError):  # JAX cannot store them all.
+                if content := storing.to_bytes(lowered, executable):
+                    disk.write(path, content)
+        return executable, context
 
 
 _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()  # oldest first
@@ -97,15 +129,17 @@ class _MapGuard:
 _maps = _MapGuard()
 
 
-def _find(function: Callable[..., Any], args: tuple[Any, ...], static: dict[str, Any]) -> _Program:
-    leaves, tree = jax.tree.flatten(args)
-    types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    key: Any = function, tuple(static.items()), tree, types
+def _type_of(x: Any) -> tuple[Any, ...]:
+    return getattr(x, "shape", ()), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)
+
+
+def _find(key: Any) -> _Program:
+    function, static, *_ = key
     with _changing:
         if (found := _programs.get(key)) is not None:
             _programs.move_to_end(key)
             return found
-        found = _programs[key] = _Program(function, tuple(static))
+        found = _programs[key] = _Program(function, tuple(name for name, _ in static))
         if len(_programs) > MOST_PROGRAMS:
             _drop([next(iter(_programs))])
         return found
@@ -120,15 +154,34 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
+        if xp.is_numpy:
+            return function(*args, **static)
         check_not_forked()
-        if is_traced(args):
+        leaves, tree = jax.tree.flatten(args)
+        key = function, tuple(static.items()), tree, tuple(map(_type_of, leaves))
+        if is_traced(leaves):
             # Under `vmap` or `grad` with no `jit`, any call may compile, and JAX does not say so.
             _maps.make_room(unless_checked_within=_SECONDS_BETWEEN_COUNTS)
-            return _find(function, args, static).jitted(*args, **static)
-        with backend.eagerly():
-            return _find(function, args, static).run(*args, **static)
+            return _find(key).jitted(*args, **static)
+        return _find(key).run(key, args, static)
 
     return call
+
+
+_seconds_in_numpy: collections.Counter[Hashable] = collections.Counter()
+
+
+def worth_compiling(work: Hashable, seconds: float) -> bool:
+    """Whether to compile some work that is expected to take so long in NumPy.
+
+    It is, if this one call would keep the user waiting, or once the calls so far have taken about
+    as long as compiling does. Expected times, unlike measured ones, make the choice repeatable.
+    """
+    with _changing:
+        if len(_seconds_in_numpy) > 8 * MOST_PROGRAMS:
+            _seconds_in_numpy.clear()
+        _seconds_in_numpy[work] += seconds  # type: ignore[assignment]
+        return seconds > LONGEST_IN_NUMPY or _seconds_in_numpy[work] > _SECONDS_TO_COMPILE
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -57,8 +57,8 @@ class Route(enum.IntEnum):
     PARALLEL = 5
 
 
-# These carry `[a | A]` to the end, and so have no use for a rank pattern.
-AUGMENTING = (Route.AUGMENTED, Route.PARALLEL)
+# These carry `[a | A]` through the diffuse phase, and so have no use for a rank pattern.
+AUGMENTING = (Route.AUGMENTED, Route.COLLAPSED, Route.PARALLEL)
 
 
 class FitStatus(enum.StrEnum):

@@ -70,6 +70,10 @@ class ARIMA(Component):
         return {kind: tuple(f"{kind}{i + 1}" for i in range(k)) for kind, k in counts.items()}
 
     @property
+    def _lag_orders(self) -> tuple[int, ...]:
+        return *map(len, self._lags().values()), self.seasonal[3]
+
+    @property
     def _searches(self) -> int:
         # Roots of the two sides that nearly cancel give the likelihood several peaks.
         (p, _, q), (P, _, Q, _) = self.order, self.seasonal

@@ -2,16 +2,18 @@
 
 import collections
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jssm.base.progress import progress_bar
 from jssm.base.status import FitStatus
+from jssm.devices.workers import Job, Workers
+from jssm.estimation.optimiser import Optimiser
 from jssm.estimation.problem import Estimate, Objective, Problem, Settings
 from jssm.estimation.program import Chunk, chunk_size
 from jssm.estimation.search import search
-from jssm.estimation.workers import Job, Workers
 from jssm.routes.checked import Accuracy
 from jssm.routes.choose import SHORTCUTS, each_on_its_route
 
@@ -35,6 +37,25 @@ def in_chunks(problems: Iterable[Member], count: int, workers: Workers) -> Itera
     yield from groups.values()
 
 
+def for_each_chunk(
+    problems: Iterable[Member], count: int, work: Callable[[Chunk, list[int]], Iterable[Any]]
+) -> dict[int, Any]:
+    """By position, what `work(chunk, positions)` gives for each series on its first objective."""
+    workers = Workers.of()
+
+    def run(positions: list[int], own: list[Problem]) -> list[Any]:
+        cases, (space, (objective, *_), _) = [problem.case for problem in own], own[0]
+        return list(work(Chunk(space, objective, cases, Optimiser(), workers.wide), positions))
+
+    def jobs() -> Iterator[Job]:
+        for chunk in in_chunks(problems, count, workers):
+            positions, own = map(list, zip(*chunk, strict=True))
+            yield Job(positions, functools.partial(run, positions, own))
+
+    with progress_bar("series", count):
+        return {i: x for job in workers.run(jobs(), count) for i, x in zip(*job, strict=True)}
+
+
 def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> list[Estimate]:
     space, objectives, _ = problems[0]
 
@@ -43,7 +64,7 @@ def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> l
         for first in range(0, len(which), size):
             cases = [problems[i].case for i in which[first : first + size]]
             try:
-                chunk = Chunk(space, objective, cases, settings.optimiser, wide)
+                chunk = Chunk(space, objective, cases, settings.optimiser, wide, settings.large)
             except ValueError as error:
                 refusal = Estimate.refused(FitStatus.INVALID_DATA, error)
                 yield from [(refusal, Accuracy.of_shortcut(np.False_))] * len(cases)
@@ -57,9 +78,7 @@ def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> l
     return each_on_its_route(objectives, len(problems), run)
 
 
-def fit_each(
-    posed: Posed, count: int, settings: Settings, workers: Workers, progress: bool | None
-) -> dict[int, Estimate]:
+def fit_each(posed: Posed, count: int, settings: Settings, workers: Workers) -> dict[int, Estimate]:
     """The estimate of each of `count` series by itself, by position.
 
     An estimate in the place of a problem is a series that was refused. Problems are taken as they
@@ -81,5 +100,5 @@ def fit_each(
         if refused:
             yield Job(list(refused), lambda: list(refused.values()))
 
-    done = workers.run(jobs(), count, progress)
+    done = workers.run(jobs(), count, share=False)
     return {i: estimate for job in done for i, estimate in zip(*job, strict=True)}

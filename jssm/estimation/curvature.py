@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 
 from jssm.base.programs import compiled
 from jssm.base.runtime import library_settings
-from jssm.base.status import Route
 from jssm.estimation.filter_objective import FilterObjective
 from jssm.estimation.problem import Objective
 from jssm.models.builders import Builder
 from jssm.models.parameters import Mask, Vector
 from jssm.routes.checked import Accuracy
-from jssm.routes.choose import on_its_route, routes_for
+from jssm.routes.choose import Stage, on_its_route, stages_for
 
 Square = Float[np.ndarray, "k k"]
 _NEAR = 0.01  # of a standard error: an edge this close cannot be told from the estimate
@@ -101,16 +100,16 @@ class Derivatives:
     which: list[int]
     expected: float | None
 
-    def _jacobian(self, of: str, routes: Sequence[Route]) -> tuple[Route, np.ndarray, np.ndarray]:
+    def _jacobian(self, of: str, routes: Sequence[Stage]) -> tuple[Stage, np.ndarray, np.ndarray]:
         """The route taken, a vector, and in columns that vector's derivatives."""
         first, *others = np.eye(len(self.values))[self.which]
 
-        def along(route: Route, direction: np.ndarray) -> Any:
-            objective = FilterObjective(builder, route, differentiated=True)
+        def along(route: Stage, direction: np.ndarray) -> Any:
+            objective = FilterObjective.of(builder, route, len(self.y), differentiated=True)
             row = objective.row(self.y, self.known)
             return jax.device_get(_along(direction, self.values, row, of=of, objective=objective))
 
-        def first_column(route: Route) -> tuple[Any, Accuracy]:
+        def first_column(route: Stage) -> tuple[Any, Accuracy]:
             vector, column, (loglik, accuracy) = along(route, first)
             return (route, vector, column, loglik), accuracy
 
@@ -127,24 +126,21 @@ class Derivatives:
         return route, vector, columns
 
     @functools.cached_property
-    def _of_gradient(self) -> tuple[Route, np.ndarray, np.ndarray]:
-        return self._jacobian("gradient", routes_for("auto"))
-
-    @functools.cached_property
     def curvature(self) -> Curvature:
         """The gradient and the Hessian."""
-        _, gradient, columns = self._of_gradient
+        _, gradient, columns = self._jacobian("gradient", stages_for("auto"))
         hessian = columns[self.which]
         return Curvature(gradient[self.which], (hessian + hessian.T) / 2)
 
     @functools.cached_property
     def outer_product(self) -> Float[np.ndarray, "w w"]:
         """The sum over steps of each step's score times its transpose."""
-        routes = routes_for("auto")  # One that could not give the Hessian cannot give these.
-        scores = self._jacobian("terms", routes[routes.index(self._of_gradient[0]) :])[2]
+        routes = stages_for("auto")  # One that cannot give the Hessian cannot give these.
+        first = routes.index(self._jacobian("gradient", routes)[0])
+        scores = self._jacobian("terms", routes[first:])[2]
         return scores.T @ scores
 
 
-def same_loglik(found: float, fitted: float) -> bool:
-    """Whether two routes agree on a log-likelihood. A degenerate fit's cannot be compared."""
-    return bool(np.isinf(fitted) or np.isclose(found, fitted, rtol=1e-6, atol=1e-6))
+def same_loglik(found: Any, fitted: Any) -> Any:
+    """Whether two routes agree on log-likelihoods. A degenerate fit's cannot be compared."""
+    return np.isinf(fitted) | np.isclose(found, fitted, rtol=1e-6, atol=1e-6)

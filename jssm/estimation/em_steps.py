@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jssm.base.progress import advance
 from jssm.base.status import FitStatus
 
 EM_STEPS = 2000
@@ -25,6 +26,7 @@ def run_em(step: Callable[[Any], Any], point: Any, limit: int) -> tuple[Any, lis
             return point, history, FitStatus.CONVERGED if at_rest else FitStatus.STALLED
         point, proposal = proposal, following
         history.append(loglik)
+        advance("steps")
         if max(last, gain) < _REMAINING_GAIN and gain * last < _REMAINING_GAIN * (last - gain):
             return point, history, FitStatus.CONVERGED
         last = gain

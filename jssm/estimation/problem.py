@@ -32,6 +32,8 @@ class Case(NamedTuple):
     states: int
     size: float = 1.0  # the range of y
     resolution: float = 0.0  # the rounding of its values
+    offset: Any = 0.0  # what was taken out of y
+    ahead: int = 0  # the steps at its end that are to be forecast
 
 
 class Evaluation(NamedTuple):
@@ -51,16 +53,30 @@ class Evaluation(NamedTuple):
         return Evaluation(*parts, accuracy._replace(loss=loss))  # type: ignore[call-arg, arg-type]
 
 
+class Reading(NamedTuple):
+    """Moments that an objective finds at given parameters, and whether they can be trusted."""
+
+    mean: Any
+    var: Any
+    loglik: Any
+    holds: Any
+
+
 class Objective(abc.ABC):
     """One way to compute a log-likelihood. It is hashable, and is part of its programs' key."""
 
     method: Any  # the name that `Fit.method` reports
+    one_kernel: Any = False  # whether a CPU may run a whole search as one kernel
+
+    def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
+        """The parameters that the program has, and the places of the given ones among them."""
+        return space.nameless, np.arange(len(space.names))
 
     def most_at_once(self, wide: bool) -> int | None:
         """How many series one call may take, side by side if `wide`.
 
-        None suits a likelihood that is costly to compile and to run. Series then go singly, one
-        program serves evaluations and searches, and a search returns to Python every few steps.
+        None suits a likelihood that is costly to run. Series then go singly, and a search returns
+        to Python every few steps.
         """
         return None
 
@@ -75,10 +91,6 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
         """The log-likelihood of a prepared row, differentiable in the parameters."""
-
-    def confirm(self, values: Float[Array, " k"], row: Any, at: Evaluation) -> Evaluation:
-        """The evaluation at the end of a search, with any check too costly for every step."""
-        return at
 
 
 class Problem(NamedTuple):
@@ -97,6 +109,7 @@ class Settings:
     limit: int  # on the steps of one search
     start: Mapping[str, float] = dataclasses.field(default_factory=dict)
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    large: bool = False  # see `Chunk`
 
 
 class Estimate(NamedTuple):

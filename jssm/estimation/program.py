@@ -17,15 +17,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jssm.base.backend import Tree, as_kernel
 from jssm.base.batching import OverChunk, in_tiles, one_by_one, refilled, where
 from jssm.base.programs import compiled
+from jssm.base.progress import advance
 from jssm.base.sizes import round_up_to
+from jssm.devices.workers import stop_if_abandoned
 from jssm.estimation.optimiser import Optimiser, Search
-from jssm.estimation.problem import Case, Evaluation, Objective
-from jssm.estimation.workers import stop_if_abandoned
+from jssm.estimation.problem import Case, Evaluation, Objective, Reading
 from jssm.models.parameters import Mask, ParameterSpace, Rows
 from jssm.routes.checked import Accuracy
 
 _SERIES_PER_LANE = 4
-# A costly search returns to Python after about this much n m^2, so that Ctrl-C can end it.
+# A costly search, or one by a user's optimiser, returns to Python after about this much n m^2 or so
+# many steps. Ctrl-C can then end it.
 _WORK_PER_CALL, _MOST_STEPS_PER_CALL = 2**22, 500
 
 
@@ -60,13 +62,13 @@ class _Form(NamedTuple):
 
     space: ParameterSpace
     objective: Objective
-    costly: bool
+    pauses: bool  # whether a search can return to Python and go on
     lanes: int | None  # None is one series after another
 
     def over_chunk(self, one: Callable[[Any, Any], Any]) -> OverChunk:
         if self.lanes:
             return in_tiles(one, self.lanes)
-        return one_by_one(one) if self.costly else as_kernel(one_by_one(one))
+        return as_kernel(one_by_one(one)) if self.objective.one_kernel else one_by_one(one)
 
 
 @compiled
@@ -83,20 +85,30 @@ def _screen(count: Array, rows: Any, shared: Any, *, form: _Form) -> Evaluation:
     return form.over_chunk(one)(count, rows, shared)
 
 
+@compiled
+def _read(count: Array, rows: Any, shared: Any, *, form: _Form, what: str) -> Reading:
+    def one(row: Any, _: Any) -> Reading:
+        data, _, values = row
+        return getattr(form.objective, what)(values, form.objective.prepare(data))
+
+    return form.over_chunk(one)(count, rows, shared)
+
+
 _State = tuple[Search, Evaluation]  # a search, and the evaluation at its best point
 
 
 class _Searcher:
     """The traced steps of one series' search."""
 
-    def __init__(self, form: _Form, optimiser: Optimiser, row: Any, moves: Array) -> None:
-        data, self.gauge, self.origin, _ = row
-        self.form, self.optimiser, self.moves = form, optimiser, moves
-        self.data = form.objective.prepare(data)
+    def __init__(self, form: _Form, optimiser: Optimiser, row: Any, shared: Any) -> None:
+        (data, self.gauge, self.origin, _), (self.moves, _, self.direct) = row, shared
+        self.form, self.optimiser, self.data = form, optimiser, form.objective.prepare(data)
 
     def _values(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The parameters at a point. If `direct`, the free numbers are the parameters."""
         free = jnp.where(self.moves, x * self.origin.unit, self.origin.free)
-        return self.gauge * self.form.space.constrain(free, self.origin.scale)
+        mapped = self.form.space.constrain(jnp.where(self.direct, 0, free), self.origin.scale)
+        return jnp.where(self.direct, free, self.gauge * mapped)
 
     def _minimand(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Evaluation]:
         loglik, at = self.form.objective.loglik(self._values(x), self.data)
@@ -112,10 +124,9 @@ class _Searcher:
 
     def finish(self, state: _State) -> tuple[Any, ...]:
         search, best = state
-        best = self.form.objective.confirm(self._values(search.x), self.data, best)
         gradient = jnp.where(jnp.isfinite(search.value), search.grad, jnp.nan)
         ends = search.x, gradient, best, search.steps, search.converged, search.stopped
-        return ends, state if self.form.costly else None
+        return ends, state if self.form.pauses else None
 
 
 def _first_state(optimiser: Optimiser, x: Float[Array, " k"]) -> _State:
@@ -138,24 +149,24 @@ def _search(count: Array, rows: Any, shared: Any, *, form: _Form, optimiser: Opt
         return state[0].goes_on(shared[1])
 
     def one(row: Any, shared: Any) -> Any:
-        own = searcher(row, shared[0])
+        own = searcher(row, shared)
         return own.finish(lax.while_loop(lambda s: goes_on(s, shared), own.advance, begin(row)))
 
     if not form.lanes:
         return form.over_chunk(one)(count, rows, shared)
-    searches = refilled(begin, lambda r, s, on: searcher(r, on[0]).advance(s), goes_on, form.lanes)
-    finish = form.over_chunk(lambda pair, on: searcher(pair[0], on[0]).finish(pair[1]))
+    searches = refilled(begin, lambda r, s, on: searcher(r, on).advance(s), goes_on, form.lanes)
+    finish = form.over_chunk(lambda pair, on: searcher(pair[0], on).finish(pair[1]))
     return finish(count, (rows, searches(count, rows, shared)), shared)
 
 
 @functools.lru_cache(maxsize=16)
-def _unstarted(optimiser: Optimiser, k: int) -> _State:
-    """Zeros in the shapes of one paused search."""
+def _unstarted(optimiser: Optimiser, k: int, count: int) -> _State:
+    """Zeros in the shapes of so many paused searches."""
     shapes = jax.eval_shape(functools.partial(_first_state, optimiser), np.zeros(k))
 
     def zeros(x: Any) -> Any:  # NumPy has no dtype for a random key, but needs no compiling.
         xp: Any = np if isinstance(x.dtype, np.dtype) else jnp
-        return xp.zeros((1, *x.shape), x.dtype)
+        return xp.zeros((count, *x.shape), x.dtype)
 
     return jax.tree.map(zeros, shapes)
 
@@ -167,7 +178,10 @@ def chunk_size(objective: Objective, wide: bool) -> int:
 
 
 class Chunk:
-    """Some series that share an objective, and so a program. `rows` are positions among them."""
+    """Some series that share an objective, and so a program. `rows` are positions among them.
+
+    A `large` batch repays a second program, which finds log-likelihoods without their gradients.
+    """
 
     def __init__(
         self,
@@ -176,56 +190,105 @@ class Chunk:
         cases: Sequence[Case],
         optimiser: Optimiser,
         wide: bool = False,
+        large: bool = False,
     ) -> None:
         self.space, self.objective, self.cases, self.optimiser = space, objective, cases, optimiser
         self.gauge = np.array([case.gauge for case in cases])
         most, lanes = objective.most_at_once(wide), None
         if most and wide:
             lanes = min(most, round_up_to(-(-len(cases) // _SERIES_PER_LANE), (1, 32, most)))
-        self._form = _Form(space.nameless, objective, most is None, lanes)
+        inner, self._places = objective.embedding(space)
+        self._costly, slow = most is None, optimiser.transformation is not None and not lanes
+        self._form = _Form(inner, objective, self._costly or slow, lanes)
+        self._screens = large and most is not None
         self._capacity = lanes * _SERIES_PER_LANE if lanes else most or 1
         data = objective.arrays(cases)
         self._data = jax.device_put(data) if most is None else data
 
-    def _call(self, program: Any, rows: np.ndarray, own: Any, shared: Any, **static: Any) -> Any:
-        """Run a program on some rows, padded to its capacity. It skips the padding."""
+    def _widened(self, x: np.ndarray, fill: Any) -> np.ndarray:
+        """Values for each parameter, among those of the program."""
+        wide = np.full((*x.shape[:-1], len(self._form.space.names)), fill, x.dtype)
+        wide[..., self._places] = x
+        return wide
+
+    def _call(self, program: Any, rows: np.ndarray, own: Any, *whole: Any, **options: Any) -> Any:
+        """Run a program on as many rows as it holds, or fewer. It skips the padding.
+
+        `own` has the given rows, and `whole` has as many as the program.
+        """
         stop_if_abandoned()
         repeated, data = np.arange(self._capacity) % len(rows), self._data
-        if not self._form.costly:
+        if not self._costly:
             data, own = take(data, rows[repeated]), take(own, repeated)
-        padded = data, self.gauge[rows[repeated]], *own
-        return program(np.int64(len(rows)), padded, shared, form=self._form, **static)
+        padded = data, self._widened(self.gauge[rows[repeated]], 1), *own, *whole
+        shared = options.pop("shared", ())
+        return program(np.int64(len(rows)), padded, shared, form=self._form, **options)
 
-    def screen(self, candidates: Float[np.ndarray, "series tries k"], scale: Any) -> Evaluation:
-        """Evaluate every series at each of its candidates."""
-        rows = np.arange(len(self.cases))
-        if self._form.costly:
-            each = [self.evaluate(rows, free, scale).at for free in candidates.swapaxes(0, 1)]
-            return jax.tree.map(lambda *x: np.stack(x, axis=1), *each)
-        return take(jax.device_get(self._call(_screen, rows, (scale, candidates), ())), rows)
+    def _in_calls(self, work: Callable[..., Any], rows: np.ndarray, own: Any) -> Any:
+        """`work(rows, own)` for any number of rows, as NumPy arrays."""
+        found = []
+        for first in range(0, len(rows), self._capacity):
+            part = slice(first, first + self._capacity)
+            out, count = work(rows[part], take(own, part)), len(rows[part])
+            found.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], out))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
-    def evaluate(self, rows: np.ndarray, free: Rows, scale: Any, moves: Any = True) -> Maxima:
+    def screen(
+        self, rows: np.ndarray, candidates: Float[np.ndarray, "series tries k"], scale: Any
+    ) -> Evaluation:
+        """Evaluate some series, each at each of its candidates."""
+        count, tries, k = candidates.shape
+        if self._screens:
+            own = scale, self._widened(candidates, 0)
+            return self._in_calls(functools.partial(self._call, _screen), rows, own)
+        free = candidates.reshape(-1, k)
+        at = self.evaluate(np.repeat(rows, tries), free, np.repeat(scale, tries), False).at
+        return jax.tree.map(lambda x: x.reshape(count, tries), at)
+
+    def read(self, what: str, values: Rows) -> Reading:
+        """A method of the objective that gives a `Reading`, at each series' parameters."""
+        call = functools.partial(self._call, _read, what=what)
+        return self._in_calls(call, np.arange(len(values)), (self._widened(values, 0),))
+
+    def evaluate(
+        self, rows: np.ndarray, free: Rows, scale: Any, moves: Any = True, direct: bool = False
+    ) -> Maxima:
         """The log-likelihood and its gradient at given points, as searches of one step.
 
         The gradient is zero where `moves` is false. A held parameter need not have a derivative.
         """
         ones = np.ones(len(rows))
         origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones)
-        return self.search(rows, origin, np.full(free.shape[1], moves), 1)
+        return self.search(rows, origin, np.full(free.shape[1], moves), 1, direct)
 
-    def search(self, rows: np.ndarray, origin: Origin, moves: Mask, limit: int) -> Maxima:
+    def at_values(self, rows: np.ndarray, values: Rows, moves: Any = True) -> Maxima:
+        """`evaluate`, at the parameters themselves and with the gradient for those."""
+        return self.evaluate(rows, values, 1.0, moves, direct=True)
+
+    def search(
+        self, rows: np.ndarray, origin: Origin, moves: Mask, limit: int, direct: bool = False
+    ) -> Maxima:
         """Maximise for some series, over the free numbers for which `moves` is true."""
-        paused, per_call = None, limit
-        if self._form.costly:
-            paused, (case,) = _unstarted(self.optimiser, len(moves)), self.cases
-            work = len(case.y) * case.states**2
+        first, per_call, moving = None, limit, self._widened(moves, False)
+        if self._form.pauses:
+            first, case = _unstarted(self.optimiser, len(moving), self._capacity), self.cases[0]
+            work = len(case.y) * case.states**2 if self._costly else 1
             per_call = int(np.clip(_WORK_PER_CALL // work, 1, _MOST_STEPS_PER_CALL))
-        for stop in range(per_call, limit + per_call, per_call):
-            shared = moves, np.int64(min(stop, limit))
-            own = origin, paused
-            ends, paused = self._call(_search, rows, own, shared, optimiser=self.optimiser)
-            end = Maxima(*jax.tree.map(lambda x: np.array(x)[: len(rows)], ends))
-            if end.stopped.all():
-                break
-        free = np.where(moves, end.free * origin.unit, origin.free)
-        return end._replace(free=free, gradient=-end.gradient * origin.spare[:, None] / origin.unit)
+
+        def to_the_end(rows: np.ndarray, origin: Origin) -> Maxima:
+            paused, flag = first, np.bool_(direct)
+            for stop in range(per_call, limit + per_call, per_call):
+                shared = moving, np.int64(min(stop, limit)), flag
+                options = {"shared": shared, "optimiser": self.optimiser}
+                ends, paused = self._call(_search, rows, (origin,), paused, **options)
+                if stop < limit:
+                    advance("steps", per_call)
+                if stop < limit and np.asarray(ends[-1])[: len(rows)].all():
+                    break
+            return Maxima(*ends)
+
+        wide = self._widened(origin.free, 0), self._widened(origin.unit, 1)
+        end = self._in_calls(to_the_end, rows, Origin(*wide, *origin[2:]))
+        free = np.where(moves, end.free[:, self._places] * origin.unit, origin.free)
+        gradient = -end.gradient[:, self._places] * origin.spare[:, None] / origin.unit
+        return end._replace(free=free, gradient=gradient)

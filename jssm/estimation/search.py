@@ -13,6 +13,7 @@ from jssm.estimation.problem import Case, Estimate, Evaluation, Settings
 from jssm.estimation.program import Chunk, Maxima, Origin, take
 from jssm.models.parameters import Mask, ParameterSpace
 from jssm.routes.checked import Accuracy
+from jssm.routes.choose import SHORTCUTS
 
 _MOST_RESTARTS = 12
 _GAIN = 1e-7  # A smaller gain in the log-likelihood is no reason to go on.
@@ -51,7 +52,7 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     powers = {name: group.power for group in space.groups for name in group.names}
     sizes = [abs(value) ** (1 / powers[n]) for n, value in fixed.items() if powers[n] and value]
     starts = placed(size, {}, {n: value for n, value in fixed.items() if not (powers[n] and value)})
-    at = chunk.screen(starts, size)
+    at = chunk.screen(rows, starts, size)
     with np.errstate(all="ignore"):
         factor = at.squares / at.spare
         order = _ranked(at.spare * np.log(factor) - 2 * at.loglik - at.squares)
@@ -59,12 +60,14 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     exact = (scale <= resolution) | (at.squares == 0).all(axis=1)
     inaccurate, best = at.accuracy.inaccurate, take(at, (rows, order[:, 0]))
     doubtful = inaccurate.all(axis=1) | (inaccurate & np.isfinite(at.loglik)).any(axis=1)
+    if chunk.objective.method in SHORTCUTS:  # Their rounding is judged at the maximum.
+        doubtful = ~np.isfinite(at.loglik).any(axis=1)
     if sizes or not space.scalable:  # Some noise is given, so no fit is exact.
         scale, exact = np.where(exact, max(sizes, default=1.0), scale), np.zeros_like(exact)
     if settings.start or sizes or (any(powers.values()) and not space.scalable):
         usable = np.where(exact | ~np.isfinite(scale), 1, scale)
         starts = placed(usable, settings.start, fixed)
-        order = _ranked(-chunk.screen(starts, usable).loglik)
+        order = _ranked(-chunk.screen(rows, starts, usable).loglik)
     return Starts(starts[rows[:, None], order[:, : space.searches]], scale, exact, best, doubtful)
 
 
@@ -82,50 +85,55 @@ def _measures_units(chunk: Chunk) -> bool:
 def _measured_units(chunk: Chunk, rows: np.ndarray, origin: Origin) -> np.ndarray:
     """For each parameter a change that matters, from the curvature along it."""
     free = origin.free
-    steps, unit = 1e-5 * np.where(free == 0, 1, np.abs(free)), np.empty_like(free)
-    gradient = chunk.evaluate(rows, free, origin.scale).gradient
-    for i, along in enumerate(np.eye(free.shape[1])):
-        change = chunk.evaluate(rows, free + steps * along, origin.scale).gradient - gradient
-        with np.errstate(all="ignore"):
-            unit[:, i] = np.sqrt(origin.spare * steps[:, i] / np.abs(change[:, i]))
+    (count, k), steps = free.shape, 1e-5 * np.where(free == 0, 1, np.abs(free))
+    points = free[:, None] + steps[:, None] * np.eye(k + 1, k)
+    at = np.repeat(rows, k + 1), points.reshape(-1, k), np.repeat(origin.scale, k + 1)
+    gradients = chunk.evaluate(*at).gradient.reshape(count, k + 1, k)
+    change = np.diagonal(gradients, axis1=1, axis2=2) - gradients[:, k]
+    with np.errstate(all="ignore"):
+        unit = np.sqrt(origin.spare[:, None] * steps / np.abs(change))
     return np.where(np.isnan(unit), 1e5 * steps, np.minimum(unit, np.maximum(np.abs(free), 1)))
 
 
-def _off_plateau(gain: Callable[[np.ndarray], float], way: np.ndarray) -> np.ndarray | None:
-    """A step along a flat direction that raises the likelihood, if one is found.
+def _off_plateau(gain: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int) -> np.ndarray:
+    """How far to go along each of some flat directions to raise the likelihood, or zero.
 
     The log of a variance that is far too small has no slope, however much a large one would gain.
     So go out until the likelihood falls, and then look at the edge of the plateau.
     """
-    flat, fallen = 0.0, None
+    (flat, found), fallen, going = np.zeros((2, count)), np.full(count, np.inf), np.arange(count)
     for tries in range(_MOST_DOUBLINGS + _MOST_HALVINGS):
-        if fallen is None and tries == _MOST_DOUBLINGS:
+        if not len(going := going[np.isfinite(fallen[going]) | (tries < _MOST_DOUBLINGS)]):
             break
-        reach = max(2 * flat, 1) if fallen is None else (flat + fallen) / 2
-        if (found := gain(reach * way)) > _LEVEL:
-            return reach * way
-        flat, fallen = (reach, fallen) if found > -_LEVEL else (flat, reach)
-        if not flat:
-            break
-    return None
+        reach = np.where(np.isinf(fallen), np.maximum(2 * flat, 1), (flat + fallen) / 2)[going]
+        gains = gain(going, reach)
+        higher, level = gains > _LEVEL, gains > -_LEVEL
+        found[going[higher]], flat[going[level]] = reach[higher], reach[level]
+        fallen[going[~level]] = reach[~level]
+        going = going[~higher & (flat[going] > 0)]
+    return found
 
 
 def _in_new_units(chunk: Chunk, rows: np.ndarray, end: Maxima, origin: Origin) -> Origin:
     """Restarts for parameters of unknown size: in newly measured units, and off any plateau."""
     origin = origin._replace(free=end.free.copy())
-    unit = _measured_units(chunk, rows, origin)
-    for i, free in enumerate(origin.free):
+    unit, eye = _measured_units(chunk, rows, origin), np.eye(end.free.shape[1])
+    # A unit at its cap means that the curvature along that parameter is slight.
+    series, signed = np.nonzero(np.tile(unit >= np.maximum(np.abs(end.free), 1), 2))
+    ways = np.vstack([eye, -eye])[signed]
 
-        def gain(step: np.ndarray, i: int = i) -> float:
-            there = chunk.evaluate(rows[[i]], end.free[[i]] + step, origin.scale[i])
-            return there.at.loglik[0] - end.at.loglik[i]
+    def gain(which: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        own = series[which]
+        there = end.free[own] + reach[:, None] * ways[which]
+        found = chunk.screen(rows[own], there[:, None], origin.scale[own])
+        return found.loglik[:, 0] - end.at.loglik[own]
 
-        # A unit at its cap means that the curvature along that parameter is slight.
-        ways = np.eye(len(free))[unit[i] >= np.maximum(np.abs(free), 1)]
-        steps = (_off_plateau(gain, way) for way in (*ways, *-ways))
-        free += next((step for step in steps if step is not None), 0)
-    moved = (origin.free != end.free).any()
-    return origin._replace(unit=_measured_units(chunk, rows, origin) if moved else unit)
+    reach = _off_plateau(gain, len(series))
+    moved, first = np.unique(series[reach > 0], return_index=True)
+    origin.free[moved] += (reach[:, None] * ways)[reach > 0][first]
+    if len(moved):
+        unit[moved] = _measured_units(chunk, rows[moved], take(origin, moved))
+    return origin._replace(unit=unit)
 
 
 def _saddles(space: ParameterSpace, end: Maxima, origin: Origin) -> Bool[np.ndarray, "series k"]:

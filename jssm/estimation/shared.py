@@ -12,23 +12,29 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssm.base.progress import advance
 from jssm.base.status import FitStatus
+from jssm.devices.workers import Job, Workers
 from jssm.estimation import search
 from jssm.estimation.chunks import in_chunks
 from jssm.estimation.optimiser import Optimiser, ending
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.program import Chunk, Maxima, take
 from jssm.estimation.search import Starts, choose_starts, keep_better, maximise, origin_at
-from jssm.estimation.workers import Job, Workers
+from jssm.models.parameters import ParameterSpace
 
 _MOST_ROUNDS = 4
 
 
 class _Members:
-    """The panel's series in chunks, with one row for each series in every array."""
+    """This process's series in chunks. Every array has a row for each series of the whole panel."""
 
-    def __init__(self, problems: list[Problem], settings: Settings, workers: Workers) -> None:
-        self.problems, self.settings, self.workers = problems, settings, workers
+    def __init__(
+        self, space: ParameterSpace, problems: list[Problem], settings: Settings, workers: Workers
+    ) -> None:
+        self.space, self.problems, self.settings, self.workers = space, problems, settings, workers
+        counts = workers.from_all(len(problems))
+        self.own = sum(counts[: workers.position]) + np.arange(len(problems))
         groups = in_chunks(enumerate(problems), len(problems), workers)
         self._groups = [[i for i, _ in group] for group in groups]
         self._chunks: dict[int, Chunk] = {}  # by first row, for this process's chunks alone
@@ -38,12 +44,13 @@ class _Members:
 
         def run(rows: list[int]) -> Any:
             if rows[0] not in self._chunks:
-                space, (objective, *_), _ = self.problems[rows[0]]
+                objective = self.problems[rows[0]].objectives[0]
                 cases, optimiser = [self.problems[i].case for i in rows], self.settings.optimiser
-                self._chunks[rows[0]] = Chunk(space, objective, cases, optimiser, self.workers.wide)
-            return work(self._chunks[rows[0]], np.arange(len(rows)), take(arrays, rows))
+                sizes = self.workers.wide, self.settings.large
+                self._chunks[rows[0]] = Chunk(self.space, objective, cases, optimiser, *sizes)
+            return work(self._chunks[rows[0]], np.arange(len(rows)), take(arrays, self.own[rows]))
 
-        jobs = (Job(rows, functools.partial(run, rows)) for rows in self._groups)
+        jobs = (Job(self.own[r].tolist(), functools.partial(run, r)) for r in self._groups)
         rows, found = zip(*self.workers.run(jobs, len(self.problems)), strict=True)
         order = np.argsort(np.concatenate(rows))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
@@ -52,7 +59,7 @@ class _Members:
 def _in_common_units(panel: _Members) -> tuple[Starts, np.ndarray]:
     """The starts under one scale and gauge, so that equal free numbers are equal parameters."""
     starts: Starts = panel.each(lambda chunk, *_: choose_starts(chunk, panel.settings))
-    space, gauges = panel.problems[0].space, np.array([one.case.gauge for one in panel.problems])
+    space, gauges = panel.space, panel.each(lambda chunk, *_: chunk.gauge)
     scale, gauge = np.exp(np.log(starts.scale).mean()), np.exp(np.log(gauges).mean(axis=0))
     for tries, own_scale, own_gauge in zip(starts.free, starts.scale, gauges, strict=True):
         for free in tries:
@@ -62,7 +69,7 @@ def _in_common_units(panel: _Members) -> tuple[Starts, np.ndarray]:
 
 def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple[Maxima, FitStatus]:
     """The joint maximum, and how the outer search ended."""
-    space, limit, scale = panel.problems[0].space, panel.settings.limit, starts.scale
+    space, limit, scale = panel.space, panel.settings.limit, starts.scale
     moves, first = ~space.among(panel.settings.fixed), starts.free[:, 0]
     own, units, count = moves & ~common, space.units(first, moves), starts.at.spare.sum()
     unit, x = np.median(units, axis=0)[common], np.median(first, axis=0)[common]
@@ -84,6 +91,7 @@ def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple
 
     def objective(point: Any) -> tuple[Any, Any]:
         nonlocal best
+        advance("steps")
         end = inner(best.free, np.asarray(point) * unit)
         evaluate = functools.partial(Chunk.evaluate, scale=scale[0], moves=moves)
         gradient = panel.each(evaluate, end.free).gradient
@@ -101,22 +109,24 @@ def _joint_maximum(panel: _Members, starts: Starts, common: np.ndarray) -> tuple
 
 
 def fit_together(
-    problems: list[Problem], shared: tuple[str, ...], settings: Settings, workers: Workers
+    space: ParameterSpace, problems: list[Problem], names: Any, settings: Settings, workers: Workers
 ) -> list[Estimate]:
-    """The joint estimates of some series, each of which can be fitted alone."""
-    starts, gauge = _in_common_units(_Members(problems, settings, workers))
+    """The joint estimates of this process's series, each of which can be fitted alone."""
+    starts, gauge = _in_common_units(_Members(space, problems, settings, workers))
     problems = [one._replace(case=one.case._replace(gauge=gauge)) for one in problems]
     while True:  # A series that is inaccurate at the joint maximum takes its next objective.
-        panel = _Members(problems, settings, workers)
-        end, status = _joint_maximum(panel, starts, problems[0].space.among(shared))
-        inaccurate = np.flatnonzero(end.at.accuracy.inaccurate)
-        if not (moving := [i for i in inaccurate if len(problems[i].objectives) > 1]):
+        panel = _Members(space, problems, settings, workers)
+        end, status = _joint_maximum(panel, starts, space.among(names))
+        inaccurate = np.flatnonzero(end.at.accuracy.inaccurate[panel.own])
+        moving = [i for i in inaccurate if len(problems[i].objectives) > 1]
+        if not any(workers.from_all(len(moving))):
             break
         for i in moving:
             problems[i] = problems[i]._replace(objectives=problems[i].objectives[1:])
-
-    cases = [problem.case for problem in problems]
-    found = search.estimates_at(problems[0].space, cases, end, starts.scale, settings)
+    if not problems:
+        return []
+    cases, own = [problem.case for problem in problems], take((end, starts.scale), panel.own)
+    found = search.estimates_at(space, cases, *own, settings)
     if status != FitStatus.CONVERGED:
         found = [estimate._replace(status=status) for estimate in found]
     return [e._replace(method=p.objectives[0].method) for e, p in zip(found, problems, strict=True)]

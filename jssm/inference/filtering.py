@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 from jssm.base.arguments import check_count
 from jssm.base.autodiff import with_derivative
 from jssm.base.linalg import clean_product, gram, symmetric, variances
+from jssm.base.namespace import xp
 from jssm.base.programs import compiled
 from jssm.base.runtime import is_traced
 from jssm.base.status import Route, Status
@@ -37,7 +37,9 @@ _SoFar = tuple[DiffuseEstimate, Float[Array, "m q"]] | None  # delta so far, and
 
 @dataclasses.dataclass(frozen=True)
 class Collapsed:
-    """A `method` for `loglik` and `filter`: the augmented filter, collapsing to the exact one.
+    """A `method` for `loglik`, `filter` and `smooth`: the augmented filter, then the exact one.
+
+    `smooth` stays on the augmented route if the steps before the collapse identify too little.
 
     Attributes:
         after: The number of steps before the collapse. By default the length of the diffuse phase,
@@ -51,19 +53,27 @@ class Collapsed:
         if self.after is not None:
             check_count("after", self.after)
 
+    def _step(self, ssm: StateSpace, data: Data, plan: Plan | None) -> int:
+        """The number of steps before the collapse."""
+        if self.after is not None and plan is None:
+            return self.after
+        if (plan := settle_plan(ssm, data, plan, "exact")) is None:
+            raise ValueError("Collapsed() needs `after` or a plan where the system or y is traced.")
+        # Any point of collapse gives the same result, so a plan that does not fit does no harm.
+        return self.after or int(np.flatnonzero(plan.diffuse_rank).max(initial=0)) + 1
+
 
 Method = str | Collapsed
 
 
-def _moments(rows: Float[Array, "k m"], belief: Belief, start: _SoFar) -> tuple[Array, ...]:
+def moments_of(rows: Float[Array, "k m"], belief: Belief, start: _SoFar) -> tuple[Array, ...]:
     """The mean of `rows @ alpha`, its finite covariance, and a factor of its diffuse covariance."""
     cov = symmetric(rows @ belief.P @ rows.T)
     if belief.U is not None:
-        cov = with_derivative(gram(lax.stop_gradient(rows) @ belief.U), cov)
+        cov = with_derivative(gram(xp.stop_gradient(rows) @ belief.U), cov)
     mean = rows @ belief.a
     if start is None:
-        assert belief.B is not None
-        return mean[:, 0], cov, clean_product(rows, belief.B)
+        return mean[:, 0], cov, rows[:, :0] if belief.B is None else clean_product(rows, belief.B)
     fit, loading = start
     mean = mean @ fit.columns
     return mean[:, 0], cov + gram(mean[:, 1:]), unidentified_part(rows, loading, fit)
@@ -79,46 +89,46 @@ def _named(stem: str, mean: Array, finite: Array, diffuse: Array) -> dict[str, A
 def filter_task(forward: Forward) -> Answer:
     """The fields of a `FilterResult`."""
     A, terms = forward.ssm.diffuse, forward.terms
-    eye = jnp.eye(len(A), dtype=A.dtype)
+    eye = xp.eye(len(A), dtype=A.dtype)
 
     def with_diffuse(stack: Belief) -> Belief:
-        zero = jnp.zeros((len(stack.a), *A.shape), A.dtype)
+        zero = xp.zeros((len(stack.a), *A.shape), A.dtype)
         return stack._replace(B=zero) if stack.B is None else stack
 
     stacks = [record.before for record in forward.records]
     stacks.append(jax.tree.map(lambda leaf: leaf[None], forward.final))
     beliefs = join([with_diffuse(stack) for stack in stacks])
-    squares = jnp.sum(terms.whitened[..., 0] ** 2, axis=1)
+    squares = xp.sum(terms.whitened[..., 0] ** 2, axis=1)
     steps = Totals(terms.logdet, squares, terms.scalars, terms.rank)
     starts: _SoFar = None
     updated: _SoFar = None
     if forward.estimate is not None:
         fits, loading = forward.running_estimates(), forward.loadings()
         starts, updated = (fits, loading), (jax.tree.map(lambda x: x[1:], fits), loading[:-1])
-        rank = jnp.diff(lax.cummin(fits.rank, reverse=True))
-        logdet = terms.logdet + jnp.diff(fits.logdet)
-        steps = Totals(logdet, jnp.diff(fits.squares), terms.scalars, rank)
+        rank = xp.diff(lax.cummin(fits.rank, reverse=True))
+        logdet = terms.logdet + xp.diff(fits.logdet)
+        steps = Totals(logdet, xp.diff(fits.squares), terms.scalars, rank)
 
     def one_step(now: Slice, inputs: tuple[Belief, _SoFar, _SoFar]) -> dict[str, Array]:
         belief, before, after = inputs
-        mean, finite, diffuse = _moments(now.Z, belief, before)
+        mean, finite, diffuse = moments_of(now.Z, belief, before)
         mean, finite = mean + now.d, finite + now.H
         # Filtering is a step to a state that stands still.
-        still = {name: jnp.zeros_like(getattr(now, name)) for name in ("R", "RQR", "RS", "c")}
+        still = {name: xp.zeros_like(getattr(now, name)) for name in ("R", "RQR", "RS", "c")}
         absorbs = A.shape[1] > 0 and before is None
         condition = CONDITIONS[forward.route]
         filtered, _ = filter_step(belief, now._replace(T=eye, **still), condition, absorbs)
-        state_mean, state_finite, state_diffuse = _moments(eye, filtered, after)
+        state_mean, state_finite, state_diffuse = moments_of(eye, filtered, after)
         return _named("forecast", mean, finite, diffuse) | {
-            "innovation": jnp.where(now.observed, now.y - mean, jnp.nan),
+            "innovation": xp.where(now.observed, now.y - mean, xp.nan),
             "filtered_mean": state_mean,
             "filtered_cov": mark_unidentified(state_finite, state_diffuse),
         }
 
     earlier = jax.tree.map(lambda x: x[:-1], (beliefs, starts))
     fields = map_steps(one_step, forward.timeline, (*earlier, updated))
-    predicted = jax.vmap(_moments, (None, 0, 0))(eye, beliefs, starts)
-    fields |= jax.vmap(functools.partial(_named, "predicted"))(*predicted)
+    predicted = xp.vmap(functools.partial(moments_of, eye))(beliefs, starts)
+    fields |= xp.vmap(functools.partial(_named, "predicted"))(*predicted)
     fields |= {"loglik_terms": steps.loglik, "diffuse_rank": steps.rank}
     # Like a smoothed variance, a filtered one cancels where an observation says much of the state.
     var, noisy = variances(fields["filtered_cov"]), forward.timeline.noisy.all()
@@ -129,20 +139,14 @@ def filter_task(forward: Forward) -> Answer:
 def filter_data(ssm: StateSpace, data: Data, plan: Plan | None, method: Method) -> FilterResult:
     """`filter`, for input that has been through `prepare`."""
     if isinstance(method, Collapsed):
-        return _collapsed(ssm, data, plan, method.after)
+        return _collapsed(ssm, data, method._step(ssm, data, plan))
     fields, loglik, status, route = solve(Partial(filter_task), ssm, data, plan, method)
     return FilterResult(loglik=loglik, status=status, route=route, **fields)
 
 
-def _collapsed(ssm: StateSpace, data: Data, plan: Plan | None, after: int | None) -> FilterResult:
-    if after is None or plan is not None:
-        plan = settle_plan(ssm, data, plan, "exact")
-        if plan is None:
-            raise ValueError("Collapsed() needs `after` or a plan where the system or y is traced.")
-        # Any point of collapse gives the same result, so a plan that does not fit does no harm.
-        after = after or int(np.flatnonzero(plan.diffuse_rank).max(initial=0)) + 1
+def _collapsed(ssm: StateSpace, data: Data, after: int) -> FilterResult:
     head = filter_data(window(ssm, 0, after), Data(*(x[:after] for x in data)), None, "augmented")
-    route = jnp.full_like(head.route, int(Route.COLLAPSED))
+    route = xp.full_like(head.route, int(Route.COLLAPSED))
     if after >= len(data.values):
         return dataclasses.replace(head, route=route)
     a, P, A = head.predicted_mean[-1], head.predicted_finite_cov[-1], head.next_diffuse
@@ -150,11 +154,11 @@ def _collapsed(ssm: StateSpace, data: Data, plan: Plan | None, after: int | None
     tail = filter_data(rest, Data(*(x[after:] for x in data)), None, "exact")
 
     stacks = [name for name, x in vars(head).items() if x.ndim and name != "next_diffuse"]
-    fields = {n: jnp.concatenate([getattr(head, n)[:after], getattr(tail, n)]) for n in stacks}
-    status = jnp.where(head.status > int(Status.UNIDENTIFIED), head.status, tail.status)
+    fields = {n: xp.concatenate([getattr(head, n)[:after], getattr(tail, n)]) for n in stacks}
+    status = xp.where(head.status > int(Status.UNIDENTIFIED), head.status, tail.status)
     identified = fields["diffuse_rank"].sum() == ssm.diffuse.shape[1]
-    status = jnp.where((status == int(Status.UNIDENTIFIED)) & identified, int(Status.OK), status)
-    loglik = jnp.where(jnp.isneginf(head.loglik), head.loglik, head.loglik + tail.loglik)
+    status = xp.where((status == int(Status.UNIDENTIFIED)) & identified, int(Status.OK), status)
+    loglik = xp.where(xp.isneginf(head.loglik), head.loglik, head.loglik + tail.loglik)
     return dataclasses.replace(tail, loglik=loglik, status=status, route=route, **fields)
 
 

@@ -2,15 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jssm.base.batching import where
 from jssm.base.linalg import variances
-from jssm.inference.filtering import filter_task
-from jssm.kalman.forward import Forward
-from jssm.kalman.records import Answer
-from jssm.routes.choose import run_on_host
+from jssm.base.namespace import xp
+from jssm.inference.filtering import moments_of
+from jssm.kalman.forward import Forward, join
+from jssm.kalman.records import Answer, Belief
+from jssm.kalman.timeline import Slice, scan_run
+from jssm.routes.host import run_on_host
 from jssm.system.checks import check_values
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -38,21 +41,44 @@ class Predictions(NamedTuple):
     rank: int  # the diffuse directions that these steps identify
     end: Start  # the state one step past the data
     well_conditioned: bool  # the covariance form kept at least half of its digits
+    settled: Bool[np.ndarray, " m"]  # the states whose variances in `end` did so
 
 
-def _task(forward: Forward) -> Answer:
-    fields = filter_task(forward).value
-    var = variances(fields["forecast_cov"])
-    end = fields["predicted_mean"][-1], fields["predicted_finite_cov"][-1], fields["next_diffuse"]
-    checks = forward.final.peak_var, _cancellation(forward, var)
-    return Answer((fields["forecast_mean"], var, forward.totals.rank, end, *checks))
+def one_step_moments(forward: Forward, so_far: Any = None) -> tuple[Array, Array]:
+    """The mean and variance of each observation given those before it, (n, p) each."""
+
+    def step(_: None, now: Slice, inputs: tuple[Belief, Any]) -> tuple[None, tuple[Array, Array]]:
+        mean, cov, diffuse = moments_of(now.Z, *inputs)
+        return None, (mean + now.d, xp.where(diffuse.any(axis=1), xp.inf, variances(cov + now.H)))
+
+    stacks = []
+    for run, record in zip(forward.runs, forward.records, strict=True):
+        starts = jax.tree.map(lambda x: x[:-1], None if run.start else so_far)
+        stacks.append(scan_run(step, None, forward.timeline, run, (record.before, starts))[1])
+    return join(stacks)
+
+
+def _task(n: Array, forward: Forward) -> Answer:
+    so_far = None if forward.estimate is None else (forward.running_estimates(), forward.loadings())
+    mean, var = one_step_moments(forward, so_far)
+    # The state after n steps is the final one, unless the series has been padded.
+    run, A = forward.runs[-1], forward.ssm.diffuse
+    place = xp.minimum(n, run.stop - 1) - run.start
+    inner = jax.tree.map(lambda x: x[place], forward.records[-1].before)
+    belief = where(n == run.stop, forward.final, inner)
+    start = None if run.start else jax.tree.map(lambda x: x[n], so_far)
+    a, P, B = moments_of(xp.eye(len(A), dtype=A.dtype), belief, start)
+    end = a, P, B if B.shape[1] else xp.zeros_like(A)
+    settled = forward.factored | (variances(P) * _MOST_LOSS > belief.peak_var)
+    checks = belief.peak_var, _cancellation(forward, var), settled
+    return Answer((mean, var, forward.totals.rank, end, *checks))
 
 
 def _cancellation(forward: Forward, var: Float[Array, "n p"]) -> Any:
     """The most by which a prediction's variance is smaller than the start's terms in it."""
     Z = forward.timeline.Z
-    terms = jnp.sum(Z**2 * variances(forward.ssm.initial_cov)[(None,) * (Z.ndim - 1)], axis=-1)
-    return jnp.where(var > 0, jnp.atleast_2d(terms) / var, 0).max()
+    terms = xp.sum(Z**2 * variances(forward.ssm.initial_cov)[(None,) * (Z.ndim - 1)], axis=-1)
+    return xp.where(var > 0, xp.atleast_2d(terms) / var, 0).max()
 
 
 def _semidefinite(cov: np.ndarray, peak_var: np.ndarray) -> np.ndarray:
@@ -79,10 +105,10 @@ def is_noiseless(ssm: StateSpace) -> bool:
 def predict(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Predictions:
     """The one-step predictions of y. Rows of NaN at its end make them a forecast."""
     outcome, n = run_on_host(_task, ssm, y), len(y)
-    mean, var, rank, (state, cov, diffuse), peak_var, cancelled = outcome.value
+    mean, var, rank, (state, cov, diffuse), peak_var, cancelled, settled = outcome.value
     var = np.maximum(var[:n], 0)
     if is_noiseless(ssm):  # The augmented route leaves rounding in these zeros.
         var, cov = np.where(np.isinf(var), var, 0), np.zeros_like(cov)
     mean = np.where(np.isinf(var), np.nan, mean[:n])
     end, sound = Start(state, _semidefinite(cov, peak_var), diffuse), bool(cancelled < _MOST_LOSS)
-    return Predictions(mean, var, float(outcome.loglik), int(rank), end, sound)
+    return Predictions(mean, var, float(outcome.loglik), int(rank), end, sound, settled)

@@ -3,9 +3,9 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jssm.base.namespace import xp
 from jssm.base.status import Route
 
 
@@ -15,8 +15,8 @@ def mark_unidentified(cov: Float[Array, "k k"], B: Float[Array, "k q"]) -> Float
     The covariance of such an entry with another depends on how the diffuse vector happens to be
     parametrised, so it is reported as zero.
     """
-    lost = jnp.any(B != 0, axis=-1)
-    return jnp.where(lost[:, None] | lost[None], jnp.diag(jnp.where(lost, jnp.inf, 0)), cov)
+    lost = xp.any(B != 0, axis=-1)
+    return xp.where(lost[:, None] | lost[None], xp.diag(xp.where(lost, xp.inf, 0)), cov)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,19 +1,20 @@
 """Smoothed states, signals and parts of the signal, as means and standard deviations."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.base.linalg import epsilon, variances
+from jssm.base.namespace import xp
 from jssm.inference.prediction import is_noiseless
 from jssm.inference.smoothing import smooth_task
 from jssm.kalman.backward import run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
-from jssm.routes.choose import run_on_host
+from jssm.routes.host import run_on_host
 from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -41,12 +42,25 @@ def _moments(mean: np.ndarray, var: np.ndarray) -> Moments:
     return Moments(np.where(np.isinf(var), np.nan, mean), np.sqrt(np.maximum(var, 0)))
 
 
-def _task(forward: Forward) -> Answer:
+def _task(_: Array, forward: Forward) -> Answer:
     answer = smooth_task(forward)
     fields = answer.value
     names = "state", "signal", "obs_disturbance"
     kept = {name: (fields[f"{name}_mean"], variances(fields[f"{name}_cov"])) for name in names}
     return answer._replace(value=(kept, fields["state_cov"]))
+
+
+def parts_task(parts: Sequence[tuple[int, int]], forward: Forward) -> Answer:
+    """The means and variances of what some ranges of states add to y, and last of the noise."""
+    answer, Z = smooth_task(forward), forward.timeline.Z
+    fields, Z = answer.value, Z if Z.ndim == 3 else Z[None]
+    means, spreads = [], []
+    for own in itertools.starmap(slice, parts):
+        means.append(xp.sum(Z[..., own] * fields["state_mean"][:, None, own], axis=-1))
+        spreads.append(xp.sum(Z[..., own] @ fields["state_cov"][:, own, own] * Z[..., own], -1))
+    means.append(fields["obs_disturbance_mean"])
+    spreads.append(variances(fields["obs_disturbance_cov"]))
+    return answer._replace(value=(xp.stack(means, -1), xp.stack(spreads, -1)))
 
 
 def smoothed(ssm: StateSpace, y: Observations, parts: Sequence[_Columns] = ()) -> Smoothed:
@@ -86,15 +100,15 @@ def _as_signals(ssm: StateSpace, y: np.ndarray, parts: Sequence[_Columns]) -> li
 def _multipliers(step: BackwardStep) -> tuple[tuple[Array, Array], None]:
     """u and R' r, and their variances (Durbin and Koopman, section 7.5)."""
     R, later = step.now.R, step.later
-    var = jnp.concatenate([variances(step.D), variances(R.T @ later.N @ R)])
-    return (jnp.vstack([step.u, R.T @ later.r]), var), None
+    var = xp.concatenate([variances(step.D), variances(R.T @ later.N @ R)])
+    return (xp.vstack([step.u, R.T @ later.r]), var), None
 
 
-def _multipliers_task(forward: Forward) -> Answer:
-    columns, var = run_backward(forward, _multipliers).stacked
+def _multipliers_task(_: Array, forward: Forward) -> Answer:
+    columns, var = (backward := run_backward(forward, _multipliers)).stacked
     # On the augmented route the estimate of the start takes up part of each variance.
-    left = var - jnp.sum(columns[..., 1:] ** 2, axis=-1)
-    return Answer((columns[..., 0], left, var.max(axis=0)))
+    left = var - xp.sum(columns[..., 1:] ** 2, axis=-1)
+    return Answer((columns[..., 0], left, var.max(axis=0)), backward.loss, backward.loss)
 
 
 def auxiliary(ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Float[np.ndarray, "n p+r"]:

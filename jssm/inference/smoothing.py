@@ -2,15 +2,14 @@
 
 from typing import Any, overload
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jssm.base.autodiff import with_derivative
 from jssm.base.linalg import gram, variances
+from jssm.base.namespace import xp
 from jssm.base.programs import compiled
+from jssm.inference.filtering import Collapsed, Method
 from jssm.inference.results import ColouredSmoothResult, SmoothResult, mark_unidentified
 from jssm.kalman.backward import by_rotations, run_backward, unidentified
 from jssm.kalman.forward import Forward
@@ -18,7 +17,7 @@ from jssm.kalman.records import Answer
 from jssm.kalman.rounding import fading_loss, smoothed_terms, smoothing_losses
 from jssm.kalman.smoother import step_moments
 from jssm.kalman.timeline import map_steps
-from jssm.routes.choose import solve
+from jssm.routes.choose import solve, solver
 from jssm.routes.coloured import whitened
 from jssm.routes.plan import Plan
 from jssm.system.coloured import Coloured, check_history_fits
@@ -28,8 +27,8 @@ from jssm.system.statespace import StateSpace
 
 def _without_negative_variance(cov: Float[Array, "n k k"]) -> Float[Array, "n k k"]:
     """Zero the diagonal entries that a subtraction left just below zero."""
-    eye = jnp.eye(cov.shape[-1], dtype=cov.dtype)
-    return cov - lax.stop_gradient(jnp.minimum(cov, 0) * eye[None])
+    eye = xp.eye(cov.shape[-1], dtype=cov.dtype)
+    return cov - xp.stop_gradient(xp.minimum(cov, 0) * eye[None])
 
 
 def smooth_task(forward: Forward) -> Answer:
@@ -47,12 +46,12 @@ def smooth_task(forward: Forward) -> Answer:
 
     p = signal.shape[1]
     noise, noise_cov = moments.noise[..., 0], total(moments.noise, moments.noise_cov)
-    state_cov = jax.vmap(mark_unidentified)(total(moments.state, moments.state_cov), states_lost)
-    signal_cov = jax.vmap(mark_unidentified)(total(signal, moments.signal_cov), signals_lost)
+    state_cov = xp.vmap(mark_unidentified)(total(moments.state, moments.state_cov), states_lost)
+    signal_cov = xp.vmap(mark_unidentified)(total(signal, moments.signal_cov), signals_lost)
     fields = {
         "state_mean": moments.state[..., 0],
         "state_cov": state_cov,
-        "signal_mean": signal[..., 0] + jnp.atleast_2d(forward.ssm.obs_intercept),
+        "signal_mean": signal[..., 0] + xp.atleast_2d(forward.ssm.obs_intercept),
         "signal_cov": signal_cov,
         "obs_disturbance_mean": noise[:, :p],
         "obs_disturbance_cov": noise_cov[:, :p, :p],
@@ -65,26 +64,31 @@ def smooth_task(forward: Forward) -> Answer:
     noisy = forward.timeline.noisy.all()
     faded = fading_loss(diffuse_terms, variances(state_cov), noisy)
     if forward.factored:
-        return Answer(fields, jnp.sqrt(faded), jnp.sqrt(faded))
-    var = jnp.hstack([variances(state_cov), variances(signal_cov)])
+        return Answer(fields, xp.sqrt(faded), xp.sqrt(faded))
+    var = xp.hstack([variances(state_cov), variances(signal_cov)])
     worst, typical = smoothing_losses(terms, var, noisy)
-    worst = jnp.maximum(worst, forward.sums.losses[0] ** 2)
-    return Answer(fields, worst, jnp.maximum(jnp.maximum(typical, faded), backward.loss))
+    worst = xp.maximum(xp.maximum(worst, backward.loss), forward.sums.losses[0] ** 2)
+    return Answer(fields, worst, xp.maximum(xp.maximum(typical, faded), backward.loss))
 
 
-def _smooth(ssm: StateSpace, y: Any, plan: Plan | None, method: str) -> SmoothResult:
-    fields, loglik, status, route = solve(Partial(smooth_task), *prepare(ssm, y), plan, method)
+def _smooth(ssm: StateSpace, y: Any, plan: Plan | None, method: Method) -> SmoothResult:
+    ssm, data = prepare(ssm, y)
+    if isinstance(method, Collapsed):
+        run = solver(ssm, None, "auto", collapse_after=method._step(ssm, data, plan))
+        fields, loglik, status, route = run(Partial(smooth_task), ssm, data)
+    else:
+        fields, loglik, status, route = solve(Partial(smooth_task), ssm, data, plan, method)
     return SmoothResult(loglik=loglik, status=status, route=route, **fields)
 
 
 @overload
-def smooth(ssm: StateSpace, y: Any, *, plan: Any = ..., method: str = ...) -> SmoothResult: ...
+def smooth(ssm: StateSpace, y: Any, *, plan: Any = ..., method: Method = ...) -> SmoothResult: ...
 @overload
 def smooth(
-    ssm: Coloured, y: Any, *, plan: Any = ..., method: str = ...
+    ssm: Coloured, y: Any, *, plan: Any = ..., method: Method = ...
 ) -> ColouredSmoothResult: ...
 def smooth(
-    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: str = "auto"
+    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: Method = "auto"
 ) -> SmoothResult:
     """Run the exact diffuse smoother for the states, the signal and both disturbances.
 

@@ -16,12 +16,11 @@ gives a constant basis in which the problem is well conditioned, and in which it
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jssm.base import backend, linalg
 from jssm.base.linalg import clean_product, compress, eliminate, epsilon, principal_axes, variances
+from jssm.base.namespace import xp
 from jssm.kalman.timeline import Run, Slice, scan_run
 
 Triangles = Float[Array, "n 1+q 1+q"]
@@ -29,15 +28,15 @@ Triangles = Float[Array, "n 1+q 1+q"]
 
 def companion_sd(timeline: Slice, A: Float[Array, "m q"]) -> Float[Array, " q"]:
     """The square root of a diagonal C that moves no series by much more than its noise."""
-    Z, T, H, RQR, A = lax.stop_gradient((timeline.Z, timeline.T, timeline.H, timeline.RQR, A))
-    reach = _reach(*(jnp.abs(M).max(axis=0) if M.ndim == 3 else jnp.abs(M) for M in (Z, T)))
+    Z, T, H, RQR, A = xp.stop_gradient((timeline.Z, timeline.T, timeline.H, timeline.RQR, A))
+    reach = _reach(*(xp.abs(M).max(axis=0) if M.ndim == 3 else xp.abs(M) for M in (Z, T)))
     noise = _typical(variances(H)) + reach**2 @ _typical(variances(RQR))
     # A series without any noise has no scale, and then any C will do.
-    signal = reach @ jnp.abs(A)
+    signal = reach @ xp.abs(A)
     noisy = (signal > 0) & (noise > 0)[:, None]
-    ratio = jnp.where(noisy, signal / jnp.sqrt(noise)[:, None], 0).max(axis=0)
-    ratio = jnp.where(ratio > 0, ratio, signal.max(axis=0))
-    return jnp.where(ratio > 0, 1 / ratio, 0)
+    ratio = xp.where(noisy, signal / xp.sqrt(noise)[:, None], 0).max(axis=0)
+    ratio = xp.where(ratio > 0, ratio, signal.max(axis=0))
+    return xp.where(ratio > 0, 1 / ratio, 0)
 
 
 def loadings(timeline: Slice, A: Float[Array, "m q"]) -> Float[Array, "n+1 m q"]:
@@ -48,7 +47,7 @@ def loadings(timeline: Slice, A: Float[Array, "m q"]) -> Float[Array, "n+1 m q"]
         return loading, loading
 
     run = Run(0, len(timeline.y), absorbs=False, carries=False, gaps=False)
-    return jnp.concatenate([A[None], scan_run(step, A, timeline, run)[1]])
+    return xp.concatenate([A[None], scan_run(step, A, timeline, run)[1]])
 
 
 def _typical(var: Float[Array, "*#n k"]) -> Float[Array, " k"]:
@@ -56,17 +55,17 @@ def _typical(var: Float[Array, "*#n k"]) -> Float[Array, " k"]:
     if var.ndim == 1:
         return var
     count = (var > 0).sum(axis=0).astype(var.dtype)
-    total = jnp.log(jnp.where(var > 0, var, 1)).sum(axis=0)
-    return jnp.where(count > 0, jnp.exp(total / count), 0)
+    total = xp.log(xp.where(var > 0, var, 1)).sum(axis=0)
+    return xp.where(count > 0, xp.exp(total / count), 0)
 
 
 def _reach(Z: Float[Array, "p m"], T: Float[Array, "m m"]) -> Float[Array, "p m"]:
     """How strongly each state shows in each series, along its strongest short path through T."""
-    growth = jnp.maximum(1, jnp.sqrt((T * T.T).max()))
+    growth = xp.maximum(1, xp.sqrt((T * T.T).max()))
 
     def one_step_further(_: Array, reach: Array) -> Array:
         through = (reach[:, :, None] * T[None]).max(axis=1)
-        return jnp.where(reach > 0, jnp.maximum(reach, through / growth), through)
+        return xp.where(reach > 0, xp.maximum(reach, through / growth), through)
 
     return backend.fori_loop(0, len(T) - 1, one_step_further, Z)
 
@@ -94,8 +93,8 @@ class DiffuseEstimate(NamedTuple):
     @property
     def columns(self) -> Float[Array, "1+q 1+q"]:
         """Turns `[a | A]` into the mean given the data, beside a factor of what delta adds."""
-        top = jnp.eye(1, 1 + len(self.mean), dtype=self.mean.dtype)
-        return jnp.vstack([top, jnp.column_stack([self.mean, self.spread])])
+        top = xp.eye(1, 1 + len(self.mean), dtype=self.mean.dtype)
+        return xp.vstack([top, xp.column_stack([self.mean, self.spread])])
 
 
 def regress(
@@ -105,24 +104,24 @@ def regress(
     v, V = rows[:, 0], rows[:, 1:]
     q = V.shape[1]
     if remainder is None:
-        remainder = jnp.zeros((1 + q, 1 + q), rows.dtype)
+        remainder = xp.zeros((1 + q, 1 + q), rows.dtype)
     b, S = remainder[1:, 0], remainder[1:, 1:]
 
-    size = jnp.where(size > 0, size, 1)
-    scaled = jnp.pad(lax.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
+    size = xp.where(size > 0, size, 1)
+    scaled = xp.pad(xp.stop_gradient(V) / size[None], ((0, max(q - len(V), 0)), (0, 0)))
     triangle = linalg.triangular_factor(scaled.T)
     directions, strength = principal_axes(triangle)
     rounding = epsilon(rows, 4 / 5)
     kept = strength > rounding
-    strength = jnp.where(kept, strength, 1)
-    basis = jnp.where(kept[None], directions / strength[None], 0) / size[:, None]
+    strength = xp.where(kept, strength, 1)
+    basis = xp.where(kept[None], directions / strength[None], 0) / size[:, None]
 
     X = V @ basis
-    information = X.T @ X + basis.T @ S @ basis + jnp.diag(~kept).astype(X.dtype)
-    whiten, pivots, _ = eliminate(information, jnp.ones(q, bool), size, jnp.asarray(True))
-    root = jnp.sqrt(pivots)
+    information = X.T @ X + basis.T @ S @ basis + xp.diag(~kept).astype(X.dtype)
+    whiten, pivots, _ = eliminate(information, xp.ones(q, bool), size, xp.asarray(True))
+    root = xp.sqrt(pivots)
     spread, X = (part @ (whiten.T / root[None]) for part in (basis, X))
-    mean = jnp.zeros(q, rows.dtype)
+    mean = xp.zeros(q, rows.dtype)
     for _ in range(2):  # The second round removes the rounding of the first.
         mean = mean - spread @ (X.T @ (v + V @ mean) + spread.T @ (b + S @ mean))
     residual = v + V @ mean
@@ -130,26 +129,26 @@ def regress(
 
     # Rounding leaks each kept direction into the null ones, and a weak direction most.
     leak = rounding * basis
-    floor = jnp.minimum(jnp.linalg.norm(leak * size[:, None], axis=1), epsilon(rows, 1 / 4))
-    involved = jnp.linalg.norm(jnp.where(kept[None], 0, directions), axis=1) > floor + rounding
+    floor = xp.minimum(xp.linalg.norm(leak * size[:, None], axis=1), epsilon(rows, 1 / 4))
+    involved = xp.linalg.norm(xp.where(kept[None], 0, directions), axis=1) > floor + rounding
     # That leak also lies along the entries that are involved. Finding the null directions again,
     # with the other entries pinned to zero, removes it.
-    pinned = jnp.hstack([triangle, jnp.diag(~involved).astype(triangle.dtype)])
+    pinned = xp.hstack([triangle, xp.diag(~involved).astype(triangle.dtype)])
     directions = principal_axes(pinned)[0]
-    null = jnp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
+    null = xp.where(involved[:, None] & ~kept[None], directions, 0) / size[:, None]
     moved = V @ null
-    null = null - spread @ (X.T @ (moved - lax.stop_gradient(moved)) + spread.T @ S @ null)
-    unit, J, lengths = linalg.orthogonalise(null.T, jnp.zeros_like(size), ~kept)
-    lengths = jnp.where(kept, 1, lengths)
-    stretch = jnp.where(kept, 0, (jnp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
-    slack = NullRounding(jnp.where(involved, rounding / size, 0), leak, lax.stop_gradient(stretch))
+    null = null - spread @ (X.T @ (moved - xp.stop_gradient(moved)) + spread.T @ S @ null)
+    unit, J, lengths = linalg.orthogonalise(null.T, xp.zeros_like(size), ~kept)
+    lengths = xp.where(kept, 1, lengths)
+    stretch = xp.where(kept, 0, (xp.abs(J) @ (~kept).astype(J.dtype)) / lengths)
+    slack = NullRounding(xp.where(involved, rounding / size, 0), leak, xp.stop_gradient(stretch))
 
-    logdet = 2 * jnp.log(jnp.stack([root, strength, size, lengths])).sum()
+    logdet = 2 * xp.log(xp.stack([root, strength, size, lengths])).sum()
     # The limit of kappa -> infinity is the solution of least norm.
     mean, spread = (part - unit.T @ (unit @ part) for part in (mean, spread))
     # `size` adds up the terms' magnitudes, where their roundings mostly cancel: against a
     # high-precision filter the error is about an eighth of what it suggests.
-    rank, loss = kept.sum(dtype=jnp.int32), 1 / (8 * strength.min())
+    rank, loss = kept.sum(dtype=xp.int32), 1 / (8 * strength.min())
     return DiffuseEstimate(mean, spread, unit.T, slack, logdet, squares, rank, loss)
 
 
@@ -159,8 +158,8 @@ def unidentified_part(
     """`rows @ loading @ null`, with exact zeros for the rows that are identified."""
     product = rows @ loading @ fit.null
     own, leak, stretch = fit.null_rounding
-    rounding = jnp.abs(rows) @ jnp.abs(loading) @ own + jnp.abs(rows @ loading @ leak).max(axis=1)
-    return jnp.where(jnp.abs(product) > jnp.outer(rounding, stretch), product, 0)
+    rounding = xp.abs(rows) @ xp.abs(loading) @ own + xp.abs(rows @ loading @ leak).max(axis=1)
+    return xp.where(xp.abs(product) > xp.outer(rounding, stretch), product, 0)
 
 
 def accumulate(rows: Float[Array, "n p 1+q"]) -> tuple[Triangles, Triangles]:
@@ -172,11 +171,11 @@ def accumulate(rows: Float[Array, "n p 1+q"]) -> tuple[Triangles, Triangles]:
     c = rows.shape[-1]
 
     def add(carry: tuple[Array, Array], new: Array) -> tuple[Any, Any]:
-        stacked = jnp.vstack([carry[0], new])
+        stacked = xp.vstack([carry[0], new])
         turned = compress(stacked.T)[1].T @ stacked
-        below = turned[c:] - lax.stop_gradient(turned[c:])
+        below = turned[c:] - xp.stop_gradient(turned[c:])
         carry = turned[:c], carry[1] + below.T @ below
         return carry, carry
 
-    zero = jnp.zeros((c, c), rows.dtype)
+    zero = xp.zeros((c, c), rows.dtype)
     return backend.scan(add, (zero, zero), rows)[1]

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.base import backend
 from jssm.base.linalg import clean_product, flush, gram, triangular_factor, variances
+from jssm.base.namespace import xp
 from jssm.base.status import Route
-from jssm.kalman.augmented import unidentified_part
+from jssm.kalman.augmented import DiffuseEstimate, unidentified_part
+from jssm.kalman.collapse import expand
 from jssm.kalman.forward import Forward, join, step_of
 from jssm.kalman.parallel import adjoints_at_once
 from jssm.kalman.records import Adjoint, BackwardStep, Belief, Record
@@ -23,17 +24,17 @@ from jssm.kalman.timeline import Run, Slice, Step, blocks, map_steps, scan_run
 Emit = Callable[[BackwardStep], tuple[Any, Any]]
 
 
-def _recentred(record: Record, forward: Forward) -> Record:
-    if forward.estimate is None:
+def _recentred(record: Record, estimate: DiffuseEstimate | None) -> Record:
+    if estimate is None or record.v.shape[-1] == 1:
         return record
-    columns = forward.estimate.columns
+    columns = estimate.columns
     before = record.before._replace(a=record.before.a @ columns)
     return record._replace(before=before, v=record.v @ columns)
 
 
 def given_estimate(forward: Forward) -> list[Record]:
     """The records, with the augmented route's columns recentred on its estimate of delta."""
-    return [_recentred(record, forward) for record in forward.records]
+    return [_recentred(record, forward.estimate) for record in forward.records]
 
 
 def scan_back(step: Step, carry: Any, forward: Forward, records: list[Any]) -> tuple[Any, Any]:
@@ -56,7 +57,8 @@ def _replay_run(step: Step, carry: Any, forward: Forward, run: Run, belief: Beli
 
     def there_and_back(carry: Any, belief: Belief, timeline: Slice, run: Run) -> tuple[Any, Any]:
         records = scan_run(filter_step, belief, timeline, run)[1][0]
-        return scan_run(step, carry, timeline, run, _recentred(records, forward), reverse=True)
+        records = _recentred(records, forward.estimate)
+        return scan_run(step, carry, timeline, run, records, reverse=True)
 
     def skip(belief: Belief, row: dict[str, Array]) -> tuple[Belief, Belief]:
         return scan_run(filter_step, belief, forward.timeline._replace(**row), block)[0], belief
@@ -76,7 +78,8 @@ class Backward(NamedTuple):
     first: Adjoint  # of the first state
     stacked: Any
     summed: Any
-    loss: Any = 1.0  # infinite where the parallel form has not matched the recursion
+    estimate: DiffuseEstimate | None  # of delta, from all the data
+    loss: Any  # in undoing a collapse; infinite where the parallel form missed the recursion
 
 
 def run_backward(forward: Forward, emit: Emit, zero: Any = None, replay: bool = False) -> Backward:
@@ -87,7 +90,7 @@ def run_backward(forward: Forward, emit: Emit, zero: Any = None, replay: bool = 
     """
     (m, c), dtype = forward.final.a.shape, forward.final.a.dtype
     q = forward.ssm.diffuse.shape[1]
-    end = Adjoint(*(jnp.zeros(shape, dtype) for shape in ((m, c), (m, m), (q, c), (q, m), (q, q))))
+    end = Adjoint(*(xp.zeros(shape, dtype) for shape in ((m, c), (m, m), (q, c), (q, m), (q, q))))
 
     def step(later: Adjoint, now: Slice, record: Record) -> tuple[Adjoint, Any]:
         smoothed = backward_step(later, now, record)
@@ -95,20 +98,26 @@ def run_backward(forward: Forward, emit: Emit, zero: Any = None, replay: bool = 
 
     def summing(carry: tuple[Adjoint, Any], now: Slice, record: Record) -> tuple[Any, Any]:
         here, (emitted, term) = step(carry[0], now, record)
-        return (here, jax.tree.map(jnp.add, carry[1], term)), emitted
+        return (here, jax.tree.map(xp.add, carry[1], term)), emitted
 
     if forward.route == Route.PARALLEL:
         (records,) = given_estimate(forward)
         first, (stack, terms), loss = adjoints_at_once(step, end, forward.timeline, records)
-        return Backward(first, stack, jax.tree.map(lambda term: term.sum(axis=0), terms), loss)
-    if not replay:
-        carry, stack = scan_back(summing, (end, zero), forward, given_estimate(forward))
-        return Backward(carry[0], stack, carry[1])
-    carry, stacks = (end, zero), list[Any]()
-    for run, belief in reversed(list(zip(forward.runs, forward.starts, strict=True))):
-        carry, stack = _replay_run(summing, carry, forward, run, belief)
+        sums = jax.tree.map(lambda term: term.sum(axis=0), terms)
+        return Backward(first, stack, sums, forward.estimate, loss)
+    history = forward.runs, forward.records, forward.starts
+    later, stacks, loss = end, list[Any](), xp.ones((), dtype)
+    for run, records, belief in zip(*(x[::-1] for x in history), strict=True):
+        if forward.folded is not None and forward.estimate is not None and run.start == 0:
+            later, estimate, loss = expand(later, forward.folded, forward.estimate)
+            forward = forward._replace(estimate=estimate)
+        if replay:
+            (later, zero), stack = _replay_run(summing, (later, zero), forward, run, belief)
+        else:
+            rows = forward.timeline, run, _recentred(records, forward.estimate)
+            (later, zero), stack = scan_run(summing, (later, zero), *rows, reverse=True)
         stacks.insert(0, stack)
-    return Backward(carry[0], join(stacks), carry[1])
+    return Backward(later, join(stacks), zero, forward.estimate, loss)
 
 
 def last_coordinates(forward: Forward, columns: int) -> Coordinates:
@@ -116,13 +125,13 @@ def last_coordinates(forward: Forward, columns: int) -> Coordinates:
     m, q = forward.ssm.diffuse.shape
     k = m if forward.records[0].before.B is None else m + q
     dtype = forward.final.a.dtype
-    return Coordinates(jnp.zeros((k, columns), dtype), jnp.diag(jnp.arange(k) < m).astype(dtype))
+    return Coordinates(xp.zeros((k, columns), dtype), xp.diag(xp.arange(k) < m).astype(dtype))
 
 
 def state_basis(record: Record, k: int) -> Float[Array, "m k"]:
     """`[U | B]`, which takes the k coordinates to the state."""
-    basis = jnp.hstack([x for x in (record.before.U, record.before.B) if x is not None])
-    return jnp.pad(basis, ((0, 0), (0, k - basis.shape[1])))
+    basis = xp.hstack([x for x in (record.before.U, record.before.B) if x is not None])
+    return xp.pad(basis, ((0, 0), (0, k - basis.shape[1])))
 
 
 def by_rotations(forward: Forward) -> tuple[Coordinates, tuple[StepMoments, Float[Array, "n m"]]]:
@@ -143,7 +152,7 @@ def by_rotations(forward: Forward) -> tuple[Coordinates, tuple[StepMoments, Floa
         covs = gram(factor), gram(now.Z @ factor)
         return here, (StepMoments(state, *covs, now.G @ noise.mean, noise_cov), terms)
 
-    records, timeline = lax.stop_gradient((given_estimate(forward), forward.timeline))
+    records, timeline = xp.stop_gradient((given_estimate(forward), forward.timeline))
     end = last_coordinates(forward, forward.final.a.shape[1])
     return scan_back(step, end, forward._replace(timeline=timeline), records)
 
@@ -151,25 +160,25 @@ def by_rotations(forward: Forward) -> tuple[Coordinates, tuple[StepMoments, Floa
 def unidentified(forward: Forward) -> tuple[Float[Array, "n m q"], Float[Array, "n p q"]]:
     """How the states and the signals load on the diffuse directions that the data never reveal."""
     A, fit = forward.ssm.diffuse, forward.estimate
-    if fit is not None:
-        eye = jnp.eye(len(A), dtype=A.dtype)
+    if fit is not None and forward.folded is None:
+        eye = xp.eye(len(A), dtype=A.dtype)
 
         def of_step(now: Slice, loading: Array) -> tuple[Array, Array]:
             return unidentified_part(eye, loading, fit), unidentified_part(now.Z, loading, fit)
 
         return map_steps(of_step, forward.timeline, forward.loadings()[:-1])
 
-    if not A.shape[1]:
+    if forward.records[0].before.B is None:
         n, p = forward.timeline.y.shape
-        return jnp.zeros((n, *A.shape), A.dtype), jnp.zeros((n, p, 0), A.dtype)
+        return xp.zeros((n, *A.shape), A.dtype), xp.zeros((n, p, A.shape[1]), A.dtype)
 
     def step(unseen: Array, now: Slice, record: Record) -> tuple[Array, tuple[Array, Array]]:
         if record.revealed is not None:
             unseen = clean_product(record.revealed.W, unseen)
         B = record.before.B
-        B = jnp.zeros_like(A) if B is None else B
+        B = xp.zeros_like(A) if B is None else B
         states = clean_product(B, unseen)
-        signals = flush(now.Z @ states, jnp.abs(now.Z) @ jnp.abs(B) @ jnp.abs(unseen))
+        signals = flush(now.Z @ states, xp.abs(now.Z) @ xp.abs(B) @ xp.abs(unseen))
         return unseen, (states, signals)
 
-    return scan_back(step, jnp.eye(A.shape[1], dtype=A.dtype), forward, forward.records)[1]
+    return scan_back(step, xp.eye(A.shape[1], dtype=A.dtype), forward, forward.records)[1]

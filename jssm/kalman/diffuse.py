@@ -11,11 +11,10 @@ and the pivoting keep each entry accurate relative to its own size, whatever the
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.linalg import clean_product, flush, over_rows
+from jssm.base.namespace import xp
 
 
 class Absorbed(NamedTuple):
@@ -33,7 +32,7 @@ class Absorbed(NamedTuple):
     @property
     def rank(self) -> Int[Array, ""]:
         """The rank of F-infinity."""
-        return self.diffuse.sum(-1, dtype=jnp.int32)
+        return self.diffuse.sum(-1, dtype=xp.int32)
 
 
 Seen = Absorbed | None  # None at a step where F-infinity is known to be zero
@@ -47,29 +46,29 @@ def absorb(B: Float[Array, "m q"], Z: Float[Array, "p m"], observed: Bool[Array,
     def one_observation(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[Any, Any]:
         rest, W, gain = carry
         z, unit, present = row
-        size = jnp.abs(z) @ jnp.abs(rest)
+        size = xp.abs(z) @ xp.abs(rest)
         x = flush(z @ rest, size)
-        diffuse = present & jnp.any(x != 0)
-        loss = jnp.where(diffuse, jnp.min(jnp.where(x != 0, size / jnp.abs(x), jnp.inf)), 1)
-        pivot = jnp.arange(q) == jnp.argmax(jnp.abs(x))
-        top = lax.stop_gradient(jnp.where(diffuse, jnp.sum(jnp.where(pivot, x, 0)), 1))
-        x = jnp.where(diffuse, x / top, pivot.astype(x.dtype))  # F-infinity = top^2 x x'
-        u = x + jnp.where(pivot, jnp.sqrt(x @ x), 0)
+        diffuse = present & xp.any(x != 0)
+        loss = xp.where(diffuse, xp.min(xp.where(x != 0, size / xp.abs(x), xp.inf)), 1)
+        pivot = xp.arange(q) == xp.argmax(xp.abs(x))
+        top = xp.stop_gradient(xp.where(diffuse, xp.sum(xp.where(pivot, x, 0)), 1))
+        x = xp.where(diffuse, x / top, pivot.astype(x.dtype))  # F-infinity = top^2 x x'
+        u = x + xp.where(pivot, xp.sqrt(x @ x), 0)
         w = 2 * u / (u @ u)
 
         def reflect(M: Array) -> Array:
-            terms = jnp.abs(M) + jnp.outer(jnp.abs(M) @ jnp.abs(u), jnp.abs(w))
-            turned = flush(M - jnp.outer(M @ u, w), terms)
-            return jnp.where(diffuse, jnp.where(pivot, 0, turned), M)
+            terms = xp.abs(M) + xp.outer(xp.abs(M) @ xp.abs(u), xp.abs(w))
+            turned = flush(M - xp.outer(M @ u, w), terms)
+            return xp.where(diffuse, xp.where(pivot, 0, turned), M)
 
         j = unit - clean_product(z, B) @ gain if p > 1 else unit
-        gain = gain + jnp.where(diffuse, jnp.outer(W @ x, j) / (top * (x @ x)), 0)
-        logdet = 2 * jnp.log(jnp.abs(top)) + jnp.log(x @ x)
-        bypassed = present & ~diffuse & jnp.any(rest != 0)
+        gain = gain + xp.where(diffuse, xp.outer(W @ x, j) / (top * (x @ x)), 0)
+        logdet = 2 * xp.log(xp.abs(top)) + xp.log(x @ x)
+        bypassed = present & ~diffuse & xp.any(rest != 0)
         return (reflect(rest), reflect(W), gain), (j, diffuse, logdet, loss, bypassed)
 
-    start = B, jnp.eye(q, dtype=B.dtype), jnp.zeros((q, p), B.dtype)
-    rows = Z, jnp.eye(p, dtype=B.dtype), observed
+    start = B, xp.eye(q, dtype=B.dtype), xp.zeros((q, p), B.dtype)
+    rows = Z, xp.eye(p, dtype=B.dtype), observed
     (rest, W, gain), (J, diffuse, logdet, loss, bypassed) = over_rows(one_observation, start, rows)
-    loss = lax.stop_gradient(loss).max()
+    loss = xp.stop_gradient(loss).max()
     return Absorbed(rest, W, gain, J, diffuse, logdet.sum(), loss, bypassed.any())

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.autodiff import with_derivative
 from jssm.base.linalg import compress, gram, psd_factor, symmetric, variances
+from jssm.base.namespace import xp
 from jssm.base.status import AUGMENTING, Route
 from jssm.kalman import square_root, update
 from jssm.kalman.augmented import DiffuseEstimate, accumulate, companion_sd, loadings, regress
+from jssm.kalman.collapse import collapse
 from jssm.kalman.parallel import accumulate_at_once, filter_at_once, loadings_at_once
 from jssm.kalman.records import Belief, Record, Terms
 from jssm.kalman.step import Condition, filter_step
-from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
+from jssm.kalman.timeline import Run, Slice, first_steps, make_timeline, scan_run
 from jssm.system.observations import Data
 from jssm.system.sparse import Pattern, Sparse
 from jssm.system.statespace import StateSpace
@@ -27,6 +27,7 @@ CONDITIONS: dict[Route, Condition] = {
     Route.MULTIVARIATE: update.whole_vector,
     Route.SQUARE_ROOT: square_root.condition,
     Route.AUGMENTED: square_root.condition,
+    Route.COLLAPSED: update.one_at_a_time,
     Route.PARALLEL: update.one_at_a_time,
 }
 
@@ -58,20 +59,26 @@ class RunningSums(NamedTuple):
     @staticmethod
     def empty(dtype: Any) -> "RunningSums":
         """The sums before the first step."""
-        zero, counts = jnp.zeros(2, dtype), jnp.zeros(2, jnp.int32)
-        return RunningSums(zero, zero, counts, jnp.ones(2, dtype), jnp.zeros(4, bool))
+        zero, counts = xp.zeros(2, dtype), xp.zeros(2, xp.int32)
+        return RunningSums(zero, zero, counts, xp.ones(2, dtype), xp.zeros(4, bool))
 
     def add(self, terms: Terms) -> "RunningSums":
         """Add one step or a stack of steps, by Kahan's compensated summation."""
         seen = terms.rounding
         flags = seen.singular, seen.impossible, seen.bypassed, seen.overlooked
-        new = jnp.stack([terms.logdet.sum(), jnp.sum(terms.whitened[..., 0] ** 2)]) + self.dropped
+        new = xp.stack([terms.logdet.sum(), xp.sum(terms.whitened[..., 0] ** 2)]) + self.dropped
         sums = self.sums + new
-        counts = [count.sum(dtype=jnp.int32) for count in (terms.scalars, terms.rank)]
-        losses = jnp.maximum(self.losses, jnp.stack([seen.loss.max(), seen.rank_loss.max()]))
-        dropped = lax.stop_gradient(new - (sums - self.sums))
-        raised = self.flags | jnp.stack([flag.any() for flag in flags])
-        return RunningSums(sums, dropped, self.counts + jnp.stack(counts), losses, raised)
+        counts = [count.sum(dtype=xp.int32) for count in (terms.scalars, terms.rank)]
+        losses = xp.maximum(self.losses, xp.stack([seen.loss.max(), seen.rank_loss.max()]))
+        dropped = xp.stop_gradient(new - (sums - self.sums))
+        raised = self.flags | xp.stack([flag.any() for flag in flags])
+        return RunningSums(sums, dropped, self.counts + xp.stack(counts), losses, raised)
+
+    def given(self, fit: DiffuseEstimate) -> "RunningSums":
+        """The sums of an augmented pass, with the diffuse vector integrated out."""
+        sums, counts = (self.sums[0] + fit.logdet, fit.squares), (self.counts[0], fit.rank)
+        zero = xp.zeros_like(self.dropped)
+        return self._replace(sums=xp.stack(sums), dropped=zero, counts=xp.stack(counts))
 
     @property
     def totals(self) -> Totals:
@@ -91,10 +98,15 @@ class Forward(NamedTuple):
     terms: Terms  # stacked over all steps
     final: Belief
     sums: RunningSums
-    totals: Totals
     cut_short: Bool[Array, ""]  # a run dropped a B that was not zero
-    estimate: DiffuseEstimate | None  # the estimate of delta, on the augmented route
+    estimate: DiffuseEstimate | None  # of delta, from the augmented steps
     start_turn: Float[Array, "w w"] | None  # how the first U was made from [P*^(1/2), A C^(1/2)]
+    folded: Float[Array, "m q"] | None  # G, where the first run has collapsed
+
+    @property
+    def totals(self) -> Totals:
+        """The parts of the log-likelihood."""
+        return self.sums.totals
 
     @property
     def factored(self) -> bool:
@@ -102,22 +114,31 @@ class Forward(NamedTuple):
         return self.final.U is not None
 
     def loadings(self) -> Float[Array, "n+1 m q"]:
-        """How each state depends on the diffuse vector before any filtering."""
+        """How the state depends on the diffuse vector before any filtering, in the first run."""
         recursion = loadings_at_once if self.route == Route.PARALLEL else loadings
-        return recursion(self.timeline, self.ssm.diffuse)
+        return recursion(first_steps(self.timeline, self.runs[0].stop), self.ssm.diffuse)
 
     def running_estimates(self) -> DiffuseEstimate:
-        """The estimate of the diffuse vector before the first step and after each one."""
+        """The estimate of the diffuse vector before the first run and after each of its steps."""
         recursion = accumulate_at_once if self.route == Route.PARALLEL else accumulate
         first = ((1, 0), (0, 0), (0, 0))
-        triangles, remainders = (jnp.pad(x, first) for x in recursion(self.terms.whitened))
-        squares = jnp.pad(self.terms.rounding.size[..., 1:] ** 2, first).sum(axis=1)
-        return jax.vmap(regress)(triangles, jnp.sqrt(jnp.cumsum(squares, axis=0)), remainders)
+        terms = jax.tree.map(lambda x: x[: self.runs[0].stop], self.terms)
+        triangles, remainders = (xp.pad(x, first) for x in recursion(terms.whitened))
+        squares = xp.pad(terms.rounding.size[..., 1:] ** 2, first).sum(axis=1)
+        return xp.vmap(regress)(triangles, xp.sqrt(xp.cumsum(squares, axis=0)), remainders)
 
 
 def join(stacks: list[Any]) -> Any:
-    """The runs' outputs as one stack over time."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
+    """The runs' outputs as one stack over time. After a collapse the extra columns are zero."""
+
+    def joined(first: Array, *later: Array) -> Array:
+        def widened(x: Array) -> Array:
+            return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, first.shape[-1] - x.shape[-1])])
+
+        same = [x if x.shape[1:] == first.shape[1:] else widened(x) for x in later]
+        return xp.concatenate([first, *same])
+
+    return jax.tree.map(joined, *stacks)
 
 
 def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Array | None]:
@@ -126,12 +147,12 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
     given, companion = P, A[:, :0]
     if route in AUGMENTING:
         companion = A * companion_sd(timeline, A)[None]
-        a, P = jnp.hstack([a, A]), P + gram(companion)
+        a, P = xp.hstack([a, A]), P + gram(companion)
     if route in (Route.SQUARE_ROOT, Route.AUGMENTED):
-        U, turn = compress(jnp.hstack([psd_factor(lax.stop_gradient(given)), companion]))
+        U, turn = compress(xp.hstack([psd_factor(xp.stop_gradient(given)), companion]))
         P = with_derivative(gram(U), P)
     B = A if A.shape[1] and route not in AUGMENTING else None
-    return Belief(a, P, U, B, jnp.abs(lax.stop_gradient(variances(P))), jnp.zeros_like(a)), turn
+    return Belief(a, P, U, B, xp.abs(xp.stop_gradient(variances(P))), xp.zeros_like(a)), turn
 
 
 def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record, Terms]]]:
@@ -157,25 +178,25 @@ def run_forward(
 ) -> Forward:
     """Filter the data. Python picks each run's step, so an ordinary run has no diffuse work."""
     timeline = make_timeline(ssm, data)
-    if sparsity is not None and route == Route.EXACT:
-        timeline = timeline._replace(T=Sparse.of(timeline.T, sparsity))
     belief, turn = _start(ssm, timeline, route)
-    if route in AUGMENTING:
+    if sparsity is not None:
+        timeline = timeline._replace(T=Sparse.of(timeline.T, sparsity))
+    if route in AUGMENTING and route != Route.COLLAPSED:
         runs = (Run(0, runs[-1].stop, False, False, any(run.gaps for run in runs)),)
-    sums, cut_short = RunningSums.empty(belief.P.dtype), jnp.zeros((), bool)
-    starts, records, stacks = [], [], []
+    sums, cut_short = RunningSums.empty(belief.P.dtype), xp.zeros((), bool)
+    starts, records, stacks, fit, folded = [], [], [], None, None
     for run in runs:
         if belief.B is not None and not run.carries:
-            cut_short, belief = jnp.any(belief.B != 0), belief._replace(B=None)
+            cut_short, belief = xp.any(belief.B != 0), belief._replace(B=None)
+        if fit is not None:
+            belief, folded = collapse(belief, fit)
         starts.append(belief)
         (belief, sums), (record, terms) = _scan(belief, sums, timeline, route, run)
         records.append(record)
         stacks.append(terms)
-
-    terms, totals, fit = join(stacks), sums.totals, None
-    if route in AUGMENTING and ssm.diffuse.shape[1]:
-        size = jnp.sqrt(jnp.sum(terms.rounding.size[..., 1:] ** 2, axis=(0, 1)))
-        fit = regress(terms.whitened.reshape(-1, belief.a.shape[1]), size)
-        totals = Totals(totals.logdet + fit.logdet, fit.squares, totals.scalars, fit.rank)
-    history = starts, records, terms
-    return Forward(ssm, route, timeline, runs, *history, belief, sums, totals, cut_short, fit, turn)
+        if (columns := belief.a.shape[1]) > 1:
+            size = xp.sqrt(xp.sum(terms.rounding.size[..., 1:] ** 2, axis=(0, 1)))
+            fit = regress(terms.whitened.reshape(-1, columns), size)
+            sums = sums.given(fit)
+    history = starts, records, join(stacks), belief, sums
+    return Forward(ssm, route, timeline, runs, *history, cut_short, fit, turn, folded)

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jssm.base.linalg import inverse_or_zero
+from jssm.base.namespace import xp
 from jssm.kalman.timeline import Slice
 
 
@@ -39,7 +39,7 @@ class Conditioned(NamedTuple):
     @property
     def root(self) -> Float[Array, " p"]:
         """1 / sqrt(f) for the rows that count, else zero."""
-        return jnp.where(self.f > 0, 1 / jnp.sqrt(jnp.where(self.f > 0, self.f, 1)), 0)
+        return xp.where(self.f > 0, 1 / xp.sqrt(xp.where(self.f > 0, self.f, 1)), 0)
 
 
 class Revealed(NamedTuple):

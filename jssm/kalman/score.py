@@ -17,10 +17,10 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jssm.base.linalg import gram, symmetric
+from jssm.base.namespace import xp
 from jssm.kalman.backward import run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
@@ -79,13 +79,13 @@ class ScoreTask:
         constant = [name for name in AXES if not varies(name, getattr(ssm, name))]
         stacked = [name for name in self.wanted if name not in constant] + list(self.each_step)
         summed = [name for name in self.wanted if name in constant and name not in START]
-        zero = {name: jnp.zeros_like(getattr(ssm, name)) for name in summed}
+        zero = {name: xp.zeros_like(getattr(ssm, name)) for name in summed}
         # Where the noise is constant its products with R wait for the end.
         deferred = [name for name in summed if name in _NOISE and set(_NOISE) <= set(constant)]
         if deferred:
             zero = {name: value for name, value in zero.items() if name not in deferred}
-            zero["square"] = jnp.zeros((m, m), dtype)
-            zero["cross"] = jnp.zeros((m, ssm.design.shape[-2]), dtype)
+            zero["square"] = xp.zeros((m, m), dtype)
+            zero["cross"] = xp.zeros((m, ssm.design.shape[-2]), dtype)
 
         def emit(step: BackwardStep) -> tuple[Any, Any]:
             terms = step_gradients(step)
@@ -93,12 +93,12 @@ class ScoreTask:
 
         reads_covariance = bool({"design", "transition"} & {*self.wanted, *self.each_step})
         checkpoints = reads_covariance and n * m * m > _LARGEST_HISTORY
-        first, gradients, sums, loss = run_backward(forward, emit, zero, checkpoints)
+        first, gradients, sums, estimate, loss = run_backward(forward, emit, zero, checkpoints)
         if deferred:
             noise = ssm.state_cov, ssm.selection, ssm.cross_cov
             sums |= _noise_gradients(*noise, sums["square"], sums["cross"])
         gradients |= {name: sums[name] for name in summed}
-        delta = first.delta if forward.estimate is None else forward.estimate.columns[1:]
+        delta = first.delta if estimate is None else estimate.columns[1:]
         start = {
             "initial_mean": first.r[:, 0],
             "initial_cov": (gram(first.r) - first.N) / 2,
@@ -107,4 +107,5 @@ class ScoreTask:
         gradients |= {name: start[name] for name in START if name in self.wanted}
         # N L P multiplies the rounding in N by P, which squares the filter's loss.
         squared = (reads_covariance or "diffuse" in self.wanted) and not forward.factored
-        return Answer(gradients, forward.sums.losses[0] ** 2 if squared else 1.0, loss)
+        worst = xp.maximum(forward.sums.losses[0] ** 2 if squared else 1, loss)
+        return Answer(gradients, worst, loss)

@@ -18,10 +18,10 @@ factor of the covariance that the uncertainty of the estimated start adds.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jssm.base.linalg import symmetric
+from jssm.base.namespace import xp
 from jssm.kalman.records import Adjoint, BackwardStep, Record
 from jssm.kalman.timeline import Slice
 from jssm.system.checks import joint_noise_cov
@@ -70,13 +70,13 @@ def step_moments(step: BackwardStep) -> StepMoments:
     if B is not None:
         V = V + B @ here.delta_cov @ B.T - 2 * B @ here.N1 @ P
     V = symmetric(V)
-    with_multipliers = jnp.block([[now.H, now.RS.T], [now.S, now.Q @ now.R.T]])
-    multipliers_cov = jnp.block([[step.D, -step.NK.T], [-step.NK, step.later.N]])
+    with_multipliers = xp.block([[now.H, now.RS.T], [now.S, now.Q @ now.R.T]])
+    multipliers_cov = xp.block([[step.D, -step.NK.T], [-step.NK, step.later.N]])
     explained = with_multipliers @ multipliers_cov @ with_multipliers.T
     return StepMoments(
         state=step.state,
         state_cov=V,
         signal_cov=symmetric(now.Z @ V @ now.Z.T),
-        noise=with_multipliers @ jnp.vstack([step.u, step.later.r]),
+        noise=with_multipliers @ xp.vstack([step.u, step.later.r]),
         noise_cov=symmetric(joint_noise_cov(now.H, now.Q, now.S) - explained),
     )

@@ -21,10 +21,10 @@ augmented filter `[a | A]`, whose extra columns see zero observations and no int
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jssm.base.linalg import clean_product
+from jssm.base.namespace import xp
 from jssm.kalman import rounding
 from jssm.kalman.diffuse import Absorbed, Ordinary, Seen, absorb
 from jssm.kalman.records import Belief, Conditioned, Record, Revealed, Terms
@@ -42,8 +42,8 @@ def filter_step(
     ordinary = now.observed if seen is None else now.observed & ~seen.diffuse
     out = condition(belief, now, seen, ordinary)
 
-    first = jnp.eye(1, a.shape[1], dtype=a.dtype)
-    v = jnp.where(now.observed[:, None], (now.y - now.d)[:, None] * first - Z @ a, 0)
+    first = xp.eye(1, a.shape[1], dtype=a.dtype)
+    v = xp.where(now.observed[:, None], (now.y - now.d)[:, None] * first - Z @ a, 0)
     after = belief._replace(
         a=now.c[:, None] * first + T @ a + out.K @ v,  # 5.13
         P=out.P,  # 5.14
@@ -76,8 +76,8 @@ def _revealed(record: Record, now: Slice, seen: Absorbed) -> Revealed:
 def _likelihood_terms(v: Float[Array, "p c"], seen: Seen, out: Conditioned, measured: Any) -> Terms:
     """An ordinary row adds log F + v^2 / F, and a diffuse one log F-infinity (section 7.2.2)."""
     counts = out.f > 0
-    logdet, scalars = jnp.log(jnp.where(counts, out.f, 1)).sum(), counts.sum(dtype=jnp.int32)
+    logdet, scalars = xp.log(xp.where(counts, out.f, 1)).sum(), counts.sum(dtype=xp.int32)
     whitened = out.root[:, None] * (out.J @ v)
     if seen is None:
-        return Terms(logdet, whitened, scalars, jnp.zeros((), jnp.int32), measured)
+        return Terms(logdet, whitened, scalars, xp.zeros((), xp.int32), measured)
     return Terms(logdet + seen.logdet, whitened, scalars + seen.rank, seen.rank, measured)

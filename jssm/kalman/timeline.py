@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jssm.base import backend
 from jssm.base.linalg import epsilon, psd_factor, symmetric
+from jssm.base.namespace import xp
 from jssm.system.checks import eigenvalues_exceed, joint_noise_cov
 from jssm.system.observations import Data
 from jssm.system.statespace import StateSpace
@@ -52,14 +50,19 @@ def make_timeline(ssm: StateSpace, data: Data) -> Slice:
     """Everything that the steps read. The compiler drops what a route does not use."""
     H, Q, R, S = symmetric(ssm.obs_cov), symmetric(ssm.state_cov), ssm.selection, ssm.cross_cov
     Z, T, d, c = ssm.design, ssm.transition, ssm.obs_intercept, ssm.state_intercept
-    G = psd_factor(lax.stop_gradient(joint_noise_cov(H, Q, S)))
-    noisy = eigenvalues_exceed(lax.stop_gradient(H), epsilon(H, 3 / 4))
+    G = psd_factor(xp.stop_gradient(joint_noise_cov(H, Q, S)))
+    noisy = eigenvalues_exceed(xp.stop_gradient(H), epsilon(H, 3 / 4))
     return Slice(Z, H, T, Q, R, S, R @ Q @ R.mT, R @ S, G, d, c, data.values, data.observed, noisy)
 
 
 def _varying(timeline: Slice) -> dict[str, Array]:
     """The fields that have a time axis."""
     return {name: v for name, v in timeline._asdict().items() if v.ndim > _AXES[name]}
+
+
+def first_steps(timeline: Slice, count: int) -> Slice:
+    """The timeline cut to so many steps."""
+    return timeline._replace(**{name: v[:count] for name, v in _varying(timeline).items()})
 
 
 def blocks(timeline: Slice, start: int, count: int, length: int) -> dict[str, Array]:
@@ -70,7 +73,7 @@ def blocks(timeline: Slice, start: int, count: int, length: int) -> dict[str, Ar
 
 def map_steps(function: Callable[[Slice, Any], Any], timeline: Slice, extra: Any) -> Any:
     """`function(slice, extra[t])` for all steps at once."""
-    return jax.vmap(lambda row, x: function(timeline._replace(**row), x))(_varying(timeline), extra)
+    return xp.vmap(lambda row, x: function(timeline._replace(**row), x))(_varying(timeline), extra)
 
 
 def scan_run(
@@ -81,7 +84,7 @@ def scan_run(
     def body(carry: Any, row: tuple[dict[str, Array], Any]) -> tuple[Any, Any]:
         now = timeline._replace(**row[0])
         if not run.gaps:
-            now = now._replace(observed=jnp.ones_like(now.observed))
+            now = now._replace(observed=xp.ones_like(now.observed))
         return step(carry, now, row[1])
 
     rows = {name: value[run.start : run.stop] for name, value in _varying(timeline).items()}

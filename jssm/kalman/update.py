@@ -7,11 +7,10 @@ partial gaps need no change of basis.
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jssm.base.linalg import eliminate, symmetric
+from jssm.base.namespace import xp
 from jssm.kalman.diffuse import Ordinary, Seen
 from jssm.kalman.records import Belief, Conditioned
 from jssm.kalman.rounding import noise_size
@@ -28,7 +27,7 @@ def one_at_a_time(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) ->
     if seen is None:
         return condition_moments(moments(belief.P, now), ordinary, size, now.noisy)
     K0 = diffuse_gain(belief, now, seen)
-    size = jnp.abs(lax.stop_gradient(seen.J)) @ size
+    size = xp.abs(xp.stop_gradient(seen.J)) @ size
     out = condition_moments(moments(belief.P, now, K0, seen.J), ordinary, size, now.noisy)
     return out._replace(K=K0 + out.K @ seen.J, J=out.J @ seen.J)
 
@@ -64,8 +63,8 @@ def whole_vector(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) -> 
     The rank and null space of F-infinity come from the factor B, which keeps them free of units.
     """
     P, M, F = moments(belief.P, now)
-    null = jnp.eye(len(F), dtype=F.dtype) if seen is None else seen.J
-    size = jnp.abs(lax.stop_gradient(null)) @ noise_size(belief, now)
+    null = xp.eye(len(F), dtype=F.dtype) if seen is None else seen.J
+    size = xp.abs(xp.stop_gradient(null)) @ noise_size(belief, now)
     J, f, loss = eliminate(null @ F @ null.T, ordinary, size, now.noisy)
     out = Conditioned(P, M, J @ null, f, loss)
     finite_inverse = out.J.T @ (out.weight[:, None] * out.J)  # J2' J2
@@ -78,5 +77,5 @@ def whole_vector(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) -> 
         K = K + K0
         C = M @ K.T + K0 @ (M - K0 @ F).T
     # An explicit inverse loses what its largest entries cancel.
-    spread = lax.stop_gradient(size @ jnp.abs(finite_inverse) @ size)
-    return out._replace(P=symmetric(P - C), K=K, loss=jnp.maximum(loss, spread))
+    spread = xp.stop_gradient(size @ xp.abs(finite_inverse) @ size)
+    return out._replace(P=symmetric(P - C), K=K, loss=xp.maximum(loss, spread))

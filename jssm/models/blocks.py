@@ -1,5 +1,6 @@
 """A component's matrices, and the system that several of them make together."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.arrays import AnyArray, array_module, block_diagonal, side_by_side, vector
-from jssm.system.observations import concrete_float64
+from jssm.base.namespace import in_numpy
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import lyapunov
 
@@ -20,7 +21,7 @@ class Block(NamedTuple):
     selection: Float[AnyArray, "m r"]
     state_cov: Float[AnyArray, "*#n r r"]
     diffuse: Float[AnyArray, "m q"]
-    initial_cov: Any = None  # (m, m), or a function that gives it, as that compiles a program
+    initial_cov: Any = None  # (m, m), or a function that gives it, as that can be costly
     obs_cov: Float[AnyArray, "p p"] | None = None
     cross_cov: Float[AnyArray, "r p"] | None = None
     state_intercept: Float[AnyArray, " m"] | None = None
@@ -54,10 +55,8 @@ def stationary_block(design: Any, transition: Any, selection: Any, Q: Any, q: in
 
     def initial_cov() -> Any:
         V = R @ Q @ R.T
-        if array_module(T, V) is not np:
+        with in_numpy() if array_module(T, V) is np else contextlib.nullcontext():
             return block_diagonal([np.zeros((q, q)), lyapunov(T, V)])
-        with concrete_float64():  # NumPy values keep their digits.
-            return block_diagonal([np.zeros((q, q)), np.asarray(lyapunov(T, V))])
 
     return Block(design, transition, selection, Q, np.eye(len(transition), q), initial_cov)
 

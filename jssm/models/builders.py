@@ -16,10 +16,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.base.arrays import AnyArray, block_diagonal, side_by_side
+from jssm.base.autodiff import moved_outputs
 from jssm.base.programs import fingerprint
 from jssm.models.model import Model
-from jssm.routes.differencing import observability
+from jssm.models.reduced_form import Arma
+from jssm.models.rounded import rounded
+from jssm.routes.differencing import (
+    Differencing,
+    find_differencing,
+    moving_average,
+    observability,
+    suits_rank_one,
+)
 from jssm.system.coloured import Coloured, has_regular_steps
+from jssm.system.sparse import Pattern, find_pattern
 from jssm.system.statespace import StateSpace
 
 
@@ -28,6 +38,9 @@ class UnitRoots(NamedTuple):
 
     polynomial: Float[np.ndarray, " lags"]
     logdet: float  # twice that of the first observations' loading on the diffuse vector
+    slack: float = (
+        0.0  # where the polynomial is solved for: how far its rounding exceeds a number's
+    )
 
 
 class Builder(abc.ABC):
@@ -35,30 +48,60 @@ class Builder(abc.ABC):
 
     _key: Any
     can_pad = True  # whether steps can be appended by padding y and `known`
-    states = 0  # where that number is known before a system is built
+    states: int
+    is_built_in = False  # whether all its operations are jssm's own
+    sparsity: Pattern | None = None  # of the transition, where tracing would hide it
+    parts: tuple[
+        tuple[int, int], ...
+    ]  # the first state of each component, and the end of its states
+    rounded: Any = None  # see `models.rounded`
+    unit_roots: Any = None  # a `UnitRoots`, or None where the rank-one recursion does not apply
 
-    def __hash__(self) -> int:
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(self._key)
 
+    def __hash__(self) -> int:
+        return self._hash
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Builder) and self._key == other._key
+        return other is self or (isinstance(other, Builder) and self._key == other._key)
 
     @abc.abstractmethod
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         """The system at these parameters, and the observations that it describes."""
 
+    @abc.abstractmethod
+    def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
+        """`system` in NumPy, at some valid parameters."""
+
+    @abc.abstractmethod
+    def arma(self, values: Float[Array, " k"]) -> Arma:
+        """The ARMA form of the series after `unit_roots` have differenced it."""
+
+    def regressors(self, known: Any) -> list[Float[np.ndarray, " n"]]:
+        """The columns whose effects are fixed, and so are left out of `arma`."""
+        return []
+
 
 class ModelBuilder(Builder):
     """The builder of a sum of components. Models that differ in names and dates share one key."""
 
+    is_built_in = True  # A custom component has no ARIMA form, which is where this matters.
+
     def __init__(self, model: Model) -> None:
         self.model, self._key, self.states = model, model._signature, model._state_count
+        ends = itertools.accumulate((part._size() for part in model._components), initial=0)
+        self.parts = tuple((a, b) for a, b in itertools.pairwise(ends) if a < b)
 
     def _named(self, values: Any) -> dict[str, Any]:
         return {name: values[i] for i, name in enumerate(self.model.param_names)}
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return self.model._system(self._named(values), known), y
+
+    def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
+        return jax.device_get(self.model._system(self.example, known)), y
 
     @functools.cached_property
     def example(self) -> dict[str, Any]:
@@ -81,14 +124,17 @@ class ModelBuilder(Builder):
             return None
         return UnitRoots(form.differences, 2 * np.linalg.slogdet(loading).logabsdet)
 
-    def arma(self, values: Float[Array, " k"]) -> tuple[Array, Array]:
-        """The differenced series' autoregression, after the autocovariances of what that leaves."""
+    @functools.cached_property
+    def rounded(self) -> Any:
+        """The model as data, if it can be."""
+        return rounded(self.model)
+
+    def arma(self, values: Float[Array, " k"]) -> Arma:
         form = self.model._reduced_form(self._named(values))
         assert form is not None
-        return form.autocovariances(), form.ar
+        return Arma(form.autocovariances(), form.ar)
 
     def regressors(self, known: Any) -> list[Float[np.ndarray, " n"]]:
-        """The columns whose effects are fixed, and so are left out of `arma`."""
         pairs = zip(self.model._components, known, strict=True)
         return [column for part, own in pairs if part._regresses for column in own.T]
 
@@ -141,7 +187,13 @@ class FunctionBuilder(Builder):
         # again when the function is traced for the fit.
         with contextlib.suppress(NotImplementedError, ValueError):
             self.digest = fingerprint(self._with_gradient, as_vector(params))
-        self._key = (self.digest or object()), jax.tree.structure(self.example)
+        ssm = self.example.as_state_space() if isinstance(self.example, Coloured) else self.example
+        self.states = len(ssm.initial_mean) if timed else 0
+        self.parts, self.sparsity = (
+            ((0, self.states),),
+            find_pattern(ssm.transition) if timed else None,
+        )
+        self._key = (self.digest or object()), jax.tree.structure(self.example), self.sparsity
 
     def _called(self, values: Float[Array, " k"]) -> Any:
         return self._function(as_pytree(values, self._like))
@@ -152,3 +204,30 @@ class FunctionBuilder(Builder):
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return as_state_space(self._called(values), y)
+
+    def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
+        return jax.device_get(as_state_space(self.example, y))
+
+    @functools.cached_property
+    def _differencing(self) -> Differencing | None:
+        """The polynomial that removes the state, if the parameters do not change it."""
+        ssm = self.example
+        if not isinstance(ssm, StateSpace) or not suits_rank_one(ssm):
+            return None
+        form = find_differencing(ssm, self.states + 1)
+        # Only with a unit determinant of T do leading gaps leave the likelihood as it is.
+        if form is None or abs(abs(form.delta[-1]) - 1) > 1e-9:
+            return None
+        moved = moved_outputs(lambda x: dict(vars(self._called(x))), as_vector(self._like))
+        return None if moved & {"design", "transition", "diffuse"} else form
+
+    @functools.cached_property
+    def unit_roots(self) -> UnitRoots | None:
+        """The system's differencing, if it has one."""
+        form = self._differencing
+        return None if form is None else UnitRoots(form.delta, form.logdet, form.slack)
+
+    def arma(self, values: Float[Array, " k"]) -> Arma:
+        assert self._differencing is not None
+        acov, mean = moving_average(self._differencing, self._called(values))
+        return Arma(acov, np.ones(1), mean)

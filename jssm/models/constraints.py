@@ -1,13 +1,16 @@
 """Groups of named parameters, and the maps that take free numbers onto their valid values."""
 
 import abc
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jssm.base.arrays import AnyArray, array_module, vector
+from jssm.base import backend
+from jssm.base.arrays import AnyArray, array_module
+from jssm.base.namespace import in_numpy
 
 Numbers = Float[AnyArray, "k *batch"]  # the parameters of a group, or their free numbers
 
@@ -132,12 +135,22 @@ class Between(Constraint):
         return np.maximum(np.abs(free) * (np.isinf(self.low) and np.isinf(self.high)), 1)
 
 
-def _from_partials(partials: Numbers) -> Numbers:
-    """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
-    phi: list[Any] = []
-    for i in range(len(partials)):
-        phi = [a - partials[i] * b for a, b in zip(phi, phi[::-1], strict=True)] + [partials[i]]
-    return vector(phi)
+def from_reflections(reflections: Numbers) -> Numbers:
+    """The coefficients of `1 + c_1 L + ...` from its reflection coefficients (Durbin and Levinson).
+
+    For an autoregression those are minus the partial autocorrelations.
+    """
+    xp = array_module(reflections)
+
+    def step(pair: tuple[Any, Any], kappa: Any) -> tuple[Any, None]:
+        own, mirrored = pair[0], xp.concatenate([xp.zeros_like(pair[1][:1]), pair[1][:-1]])
+        return (own + kappa[None] * mirrored, mirrored + kappa[None] * own), None
+
+    if len(reflections) == 1:
+        return reflections
+    one = xp.concatenate([xp.ones_like(reflections[:1]), xp.zeros_like(reflections)])
+    with in_numpy() if xp is np else contextlib.nullcontext():
+        return backend.scan(step, (one, one), reflections)[0][0][1:]
 
 
 def _to_partials(phi: np.ndarray) -> np.ndarray:
@@ -176,7 +189,7 @@ class Stationary(Constraint):
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients phi in `1 - phi_1 L - ...`."""
-        return _from_partials(array_module(free).tanh(free))
+        return -from_reflections(-array_module(free).tanh(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
         partials = _to_partials(values)
@@ -201,7 +214,7 @@ class Invertible(Constraint):
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients theta in `1 + theta_1 L + ...`."""
-        return -_from_partials(-array_module(free).sin(free))
+        return from_reflections(array_module(free).sin(free))
 
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
         partials = _to_partials(-values)

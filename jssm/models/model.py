@@ -251,6 +251,11 @@ class Component(Model, abc.ABC):
         """Whether the component is only fixed effects of the columns that `_read` gives."""
         return False
 
+    @property
+    def _lag_orders(self) -> tuple[int, ...] | None:
+        """For an ARIMA component: p, q, P, Q and the period."""
+        return None
+
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "." in self.name:
             raise ValueError(f"name must be a nonempty string without a dot; found {self.name!r}.")

@@ -42,6 +42,13 @@ class ParameterSpace:
     scalable: bool = True
     known_units: bool = True
 
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.groups)
+
+    def __hash__(self) -> int:
+        return self._hash
+
     @staticmethod
     def unconstrained(start: Vector, known_units: bool = True) -> "ParameterSpace":
         """Parameters that are their own free numbers, with one start."""

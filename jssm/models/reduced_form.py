@@ -11,6 +11,15 @@ from jssm.base.arrays import AnyArray, array_module, multiply
 ONE, DIFFERENCE = np.ones(1), np.array([1.0, -1.0])
 
 
+class Arma(NamedTuple):
+    """A differenced series: `ar(L)` times it, less any mean, has the autocovariances `acov`."""
+
+    acov: Float[AnyArray, " k"]
+    ar: Float[AnyArray, " a"]
+    mean: Any = None
+    has_ar: Any = None  # where the model is data: false if `ar` is one whatever the parameters
+
+
 class ReducedForm(NamedTuple):
     """`ar(L) differences(L) y` is a sum of independent moving averages.
 

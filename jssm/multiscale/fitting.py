@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from jssm.base.arguments import check_choice, read_names
 from jssm.base.arrays import array_module
+from jssm.base.progress import progress_bar
 from jssm.base.runtime import is_traced, library_settings
 from jssm.base.status import FitStatus
 from jssm.estimation.em_steps import EM_STEPS, run_em
@@ -180,7 +181,7 @@ def fit(
         raise ValueError(f"estimate names {absent[0]}, but the model has none to start from.")
     if is_traced(model, z, leaf):
         raise TypeError("fit needs concrete values; under jit or vmap use multiscale.loglik.")
-    with library_settings():
+    with library_settings(), progress_bar("steps"):
         model = jax.tree.map(lambda value: np.asarray(value, np.float64), model)
         arrays = as_arrays(model, z, leaf)
         params, values = arrays.params, np.asarray(arrays.sample.values)

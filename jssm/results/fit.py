@@ -11,11 +11,12 @@ import numpy as np
 from jssm.base.status import FitStatus
 from jssm.data.calendar import pandas
 from jssm.data.series import Series
+from jssm.estimation.curvature import Curvature
 from jssm.estimation.problem import Estimate
 from jssm.models.model import Model
 from jssm.results import tables
 from jssm.results.forecast import Forecast
-from jssm.results.history import History, called
+from jssm.results.history import History, Stretch, called
 from jssm.results.summary import Report, summarise
 from jssm.results.uncertainty import Panel, Uncertainty
 from jssm.system.statespace import StateSpace
@@ -52,6 +53,7 @@ class Fit:
     # After `update`: the fit that made the estimates, and all the data so far.
     _updated: tuple["Fit", History] | None = dataclasses.field(default=None, repr=False)
     _rank: int | None = dataclasses.field(default=None, repr=False)  # None: ask the filter
+    _large: bool = dataclasses.field(default=False, repr=False)  # fitted in a large batch
 
     @classmethod
     def _of(cls, estimate: Estimate, **fields: Any) -> "Fit":
@@ -73,7 +75,14 @@ class Fit:
     def _uncertainty(self) -> Uncertainty:
         if self._updated:
             return self._updated[0]._uncertainty
-        return Uncertainty(self._history, self.loglik, self._fixed, self._panel)
+        route = self.method, self._large
+        return Uncertainty(self._history, self.loglik, self._fixed, self._panel, *route)
+
+    def _take_curvature(self, curvature: Curvature) -> None:
+        """Keep derivatives that were found for a whole chunk, along with the log-likelihood."""
+        history = History(self.model, self.params, (Stretch(self._estimated_on(), None), None))
+        made = Uncertainty(history, self.loglik, self._fixed, self._panel)
+        vars(vars(self).setdefault("_uncertainty", made)).setdefault("own_curvature", curvature)
 
     @property
     def converged(self) -> bool:
@@ -126,7 +135,7 @@ class Fit:
         One that the likelihood does not determine gets infinity.
 
         Args:
-            kind: "hessian" inverts the exact Hessian. "sandwich" puts the outer product of each
+            kind: "hessian" inverts the Hessian. "sandwich" puts the outer product of each
                 step's score between two such inverses, and holds also for noise that is not normal.
 
         Example:

@@ -7,15 +7,23 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jssm.base.arguments import check_choice
+from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
 from jssm.data.calendar import pandas
 from jssm.data.series import Series
+from jssm.devices.processes import from_every_process
+from jssm.devices.workers import Workers
 from jssm.estimation.problem import Estimate
 from jssm.models.builders import as_pytree, as_vector
 from jssm.models.model import Model
+from jssm.posing import reading
+from jssm.posing.problems import LARGE, recipe_at
+from jssm.posing.reading import Fitted
+from jssm.results import batch_tables
 from jssm.results.fit import Fit
-from jssm.results.forecast import Forecast, forecast_batch
-from jssm.results.uncertainty import Panel, flat_params
+from jssm.results.forecast import Forecast
+from jssm.results.uncertainty import KINDS, Panel, flat_params
 
 
 class Batch(NamedTuple):
@@ -32,6 +40,7 @@ class Batch(NamedTuple):
     fixed: tuple[str, ...]
     shared: tuple[str, ...]
     pooled: Bool[np.ndarray, " series"]  # which series take part in the shared parameters
+    elsewhere: tuple[np.ndarray, np.ndarray] | None = None  # see `Panel`
 
     @staticmethod
     def of(estimates: Sequence[Estimate], read: list[Any], template: Any) -> "Batch":
@@ -94,7 +103,29 @@ class Fits(Sequence[Fit]):
 
     @functools.cached_property
     def _panel(self) -> Panel:
-        return Panel(self, self._batch.shared)
+        return Panel(self, self._batch.shared, self._batch.elsewhere)
+
+    def _join_panels(self, workers: Workers) -> None:
+        """Take in what the other processes' series say about the shared parameters."""
+
+        def own() -> Any:
+            self._differentiate()
+            return self._panel.own_total()
+
+        each = from_every_process(workers.mesh, own)
+        del each[workers.position]
+        if each:
+            others: Any = tuple(np.sum(part, axis=0) for part in zip(*each, strict=True))
+            self._batch, self._panel._elsewhere = self._batch._replace(elsewhere=others), others
+
+    def _differentiate(self) -> None:
+        """Find the fits' Hessians a chunk at a time."""
+        fitted, fixed = self._fitted(), self._batch.fixed
+        if self._batch.values.shape[1] > len(fixed):
+            found = reading.derivatives([*fitted.values()], fixed)
+            for i, curvature in zip(fitted, found, strict=True):
+                if curvature:
+                    self[i]._take_curvature(curvature)
 
     def _params(self, model: Any, values: Float[np.ndarray, "*batch k"]) -> Any:
         """Values in the order of the template, in the form that the model's parameters have."""
@@ -110,10 +141,40 @@ class Fits(Sequence[Fit]):
             if isinstance(model, Model):
                 params = {name: params[name] for name in model.param_names}
             own: Any = {"_inputs": series, "_fixed": () if series is None else batch.fixed}
+            own["_large"] = len(self) >= LARGE
             if batch.pooled[i]:
                 own |= {"_shared": batch.shared, "_panel": self._panel}
             cache.setdefault(i, Fit._of(batch.estimate(i), model=model, params=params, **own))
         return cache[i]
+
+    def _fitted(self) -> dict[int, Fitted]:
+        """By position, the series that can be read a chunk at a time."""
+        batch, found, recipes = self._batch, {}, dict[Any, Any]()
+        for i in np.flatnonzero(np.isfinite(batch.loglik)).tolist():
+            (model, series), values = batch.read[i], batch.values[i]
+            if series is None:  # The fits were given one by one.
+                continue
+            if id(model) not in recipes:
+                with library_settings():
+                    params = self._params(model, values)
+                    recipe = recipe_at(model, params, len(self) >= LARGE, batch.fixed)
+                own = isinstance(model, Model) and model.param_names != tuple(self._template)
+                order = [*map(list(self._template).index, model.param_names)] if own else ...
+                recipes[id(model)] = recipe, order
+            recipe, order = recipes[id(model)]
+            found[i] = Fitted(recipe, series, values[order], batch.loglik[i], batch.method[i])
+        return found
+
+    def _criterion(self, name: str) -> np.ndarray:
+        batch = self._batch
+        if self._given is not None:
+            each = [np.nan if np.isnan(fit.loglik) else getattr(fit, name) for fit in self]
+            return np.array(each, float)
+        penalty: Any = 2
+        if name == "bic":
+            counts = [1 if one is None else np.sum(~np.isnan(one.y)) for _, one in batch.read]
+            penalty = np.log(np.maximum(counts, 1))
+        return penalty * (batch.values.shape[1] - len(batch.fixed) + batch.rank) - 2 * batch.loglik
 
     def _values(self) -> Float[np.ndarray, "series k"]:
         """A new array of all the parameters, in the order of the template."""
@@ -178,12 +239,12 @@ class Fits(Sequence[Fit]):
     @property
     def aic(self) -> np.ndarray:
         """Each fit's `aic`, (batch,)."""
-        return np.array([np.nan if np.isnan(fit.loglik) else fit.aic for fit in self], float)
+        return self._criterion("aic")
 
     @property
     def bic(self) -> np.ndarray:
         """Each fit's `bic`, (batch,)."""
-        return np.array([np.nan if np.isnan(fit.loglik) else fit.bic for fit in self], float)
+        return self._criterion("bic")
 
     def _table(self, rows: Any) -> Any:
         names = list(flat_params(self._batch.read[0][0], self._template)) if len(self) else []
@@ -200,8 +261,18 @@ class Fits(Sequence[Fit]):
 
     def std_errors(self, kind: str = "hessian") -> Any:
         """A DataFrame of `Fit.std_errors`, with a row for each series."""
+        check_choice("kind", kind, KINDS)
+        self._differentiate()
         rows = [{} if np.isnan(f.loglik) else f._uncertainty.std_errors(kind) for f in self]
         return self._table(rows)
+
+    def components(self, statistic: str = "mean") -> Any:
+        """A DataFrame of `Fit.components`, with a column for each component and series.
+
+        The rows are the dates that any series covers. If the series have no indexes of one kind,
+        they are the positions, from 0.
+        """
+        return batch_tables.components(self, statistic)
 
     def forecast(self, steps: int, *, exog: Any = None, times: Any = None) -> Forecast:
         """Predict every series, in DataFrames with a column for each.
@@ -214,4 +285,4 @@ class Fits(Sequence[Fit]):
             exog: The future regressors: one table for all series, or a list or dict of them.
             times: The future times, likewise.
         """
-        return forecast_batch(self, self._labels, steps, exog, times)
+        return batch_tables.forecast(self, steps, exog, times)

@@ -190,7 +190,7 @@ class History:
         check_count("steps", steps)
         check_size(self._state_count, steps)
         new = self._stretch(self.chain[0].inputs.ahead(steps, exog, times), system)
-        resumed = self._resumed(new) if self.carried else None
+        resumed = self._resumed(new)
         ssm, found = resumed or self._from_the_start(new)
         mean, sd = (new.labels.like_y(x[-steps:]) for x in (found.mean, np.sqrt(found.var)))
         origin = ForecastOrigin(ssm, new.y[:0] if resumed else self.whole.y, self.data)

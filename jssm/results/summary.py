@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jssm.results.fit import Fit
 
 _WIDTH, _MOST_NAMES = 80, 12
-_SOURCES = {"hessian": "from the exact Hessian", "sandwich": "sandwich estimates"}
+_SOURCES = {"hessian": "from the Hessian", "sandwich": "sandwich estimates"}
 
 
 class TextTable(NamedTuple):

@@ -61,7 +61,8 @@ def _state_names(history: History) -> list[str]:
     return list(history.model._state_names)
 
 
-def _components(history: History) -> dict[str, Moments]:
+def named_components(history: History) -> dict[str, Moments]:
+    """The moments of each component, and of the observation noise if there is any."""
     _require_white_noise(history, "components")
     found, ssm = history.smoothed, history.ssm
     if not history.parts:
@@ -75,7 +76,7 @@ def _components(history: History) -> dict[str, Moments]:
 
 def components(history: History, statistic: str) -> Any:
     """A table with a column for each component."""
-    parts = {name: _pick(moments, statistic) for name, moments in _components(history).items()}
+    parts = {name: _pick(moments, statistic) for name, moments in named_components(history).items()}
     return history.whole.labels.table(parts)
 
 
@@ -96,6 +97,15 @@ def states(history: History, statistic: str) -> Any:
     return pandas().DataFrame(values[:, : len(names)], history.whole.labels.index, names, copy=True)
 
 
+def _at_the_last_step(history: History, states: list[int]) -> tuple[np.ndarray, ...]:
+    """Some coefficients given all the data. Where they never change, the filter ends on them."""
+    found, drifting = history.predictions, np.any(history.ssm.selection[..., states, :])
+    if drifting or not found.settled[states].all() or found.end.diffuse.any():
+        return tuple(x[-1, states] for x in history.smoothed.state)
+    mean, cov, _ = found.end
+    return mean[states], np.sqrt(np.diagonal(cov)[states])
+
+
 def coefficients(history: History) -> Any:
     """A row for each regression effect, under the shortest name that tells it apart."""
     where, short = [], []
@@ -107,7 +117,7 @@ def coefficients(history: History) -> Any:
             short.append(part.labels[i] if regression else own)
     full = [_state_names(history)[i] for i in where]
     names = [s if short.count(s) == 1 else name for s, name in zip(short, full, strict=True)]
-    last = np.transpose([x[-1, where] for x in history.smoothed.state]) if where else None
+    last = np.transpose(_at_the_last_step(history, where)) if where else None
     return pandas().DataFrame(last, names, ["estimate", "std_error"], dtype=float)
 
 
@@ -175,7 +185,7 @@ def _column(history: History, series: Any) -> int:
 
 def plot_components(history: History, level: float, series: Any) -> Any:
     """Draw the signal over the data, and each component below."""
-    i, width, components = _column(history, series), quantile(level), _components(history)
+    i, width, components = _column(history, series), quantile(level), named_components(history)
     shown = {"data and signal": _signal(history)}
     shown |= {k: v for k, v in components.items() if k != "signal" or history.parts}
     one = Labels(history.whole.labels.index, None)

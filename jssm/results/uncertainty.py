@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jssm.base.arguments import check_choice
+from jssm.base.runtime import library_settings
 from jssm.estimation.curvature import Curvature, Derivatives
 from jssm.models.builders import FunctionBuilder, ModelBuilder, as_pytree, as_vector
 from jssm.models.model import Model
+from jssm.posing import reading
+from jssm.posing.problems import recipe_at
+from jssm.posing.reading import Fitted
 from jssm.results.history import History
 
-_KINDS = ("hessian", "sandwich")
+KINDS = ("hessian", "sandwich")
 
 
 def flat_params(model: Any, params: Any) -> dict[str, float]:
@@ -37,6 +41,8 @@ class Uncertainty:
     loglik: float
     fixed: tuple[str, ...]
     panel: "Panel | None"
+    method: str = ""  # the fit's route
+    large: bool = False  # whether it was fitted in a large batch, whose programs are then at hand
 
     @functools.cached_property
     def _flat(self) -> dict[str, float]:
@@ -58,10 +64,14 @@ class Uncertainty:
         builder = functools.partial(FunctionBuilder, model, params)
         return Derivatives(builder, as_vector(params), series.y, None, which, self.loglik)
 
-    @property
+    @functools.cached_property
     def own_curvature(self) -> Curvature:
         """The gradient and Hessian of this series' own log-likelihood."""
-        return self._derivatives.curvature
+        model, params, series = self.history.model, self.history.params, self.history.whole.inputs
+        with library_settings():
+            recipe = recipe_at(model, params, self.large, self.fixed)
+        fitted = Fitted(recipe, series, self._derivatives.values, self.loglik, self.method)
+        return reading.derivatives([fitted], self.fixed)[0] or self._derivatives.curvature
 
     @property
     def own_outer(self) -> Float[np.ndarray, "k k"]:
@@ -95,7 +105,7 @@ class Uncertainty:
 
     def covariance(self, kind: str) -> Float[np.ndarray, "k k"]:
         """See `Fit.param_cov`."""
-        check_choice("kind", kind, _KINDS)
+        check_choice("kind", kind, KINDS)
         if self.boundary.all():
             return np.full((len(self.names),) * 2, np.nan)
         outer = None
@@ -119,11 +129,14 @@ class Panel:
     """Series that share parameters.
 
     Each adds to the others' information on those, once its own parameters are maximised out. That
-    is the Schur complement of the joint Hessian, which is never formed.
+    is the Schur complement of the joint Hessian, which is never formed. `elsewhere` is the gradient
+    and the Hessian that series on other processes add.
     """
 
-    def __init__(self, fits: Sequence[Any], shared: tuple[str, ...]) -> None:
-        self._fits, self._shared = fits, shared
+    _elsewhere: Any = None
+
+    def __init__(self, fits: Sequence[Any], shared: tuple[str, ...], elsewhere: Any = None) -> None:
+        self._fits, self._shared, self._elsewhere = fits, shared, elsewhere
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of format 1 also hold what had been worked out, in a form that has changed.
@@ -131,7 +144,7 @@ class Panel:
 
     def _stored_state(self) -> dict[str, Any]:
         members = [dataclasses.replace(fit, _panel=None) for fit in self._fits if fit._shared]
-        return {"_fits": members, "_shared": self._shared}
+        return {"_fits": members, "_shared": self._shared, "_elsewhere": self._elsewhere}
 
     def _place(self, member: Uncertainty) -> Float[np.ndarray, "k s"]:
         return np.array([[name == s for s in self._shared] for name in member.names], float)
@@ -150,14 +163,31 @@ class Panel:
     def _members(self) -> list[Uncertainty]:
         return [fit._uncertainty for fit in self._fits if fit._shared and np.isfinite(fit.loglik)]
 
+    def own_total(self) -> Curvature:
+        """The sum over the series that are held here, NaN if one has no derivatives."""
+        gradient, hessian = np.zeros(len(self._shared)), np.zeros((len(self._shared),) * 2)
+        try:
+            for member in self._members:
+                gradient = gradient + member.own_curvature.gradient @ self._place(member)
+                hessian = hessian + self._profile(member, member.own_curvature.hessian)
+        except FloatingPointError:
+            return Curvature(gradient * np.nan, hessian * np.nan)
+        return Curvature(gradient, hessian)
+
     @functools.cached_property
     def _total(self) -> Curvature:
-        gradients = [m.own_curvature.gradient @ self._place(m) for m in self._members]
-        hessians = [self._profile(m, m.own_curvature.hessian) for m in self._members]
-        return Curvature(np.sum(gradients, axis=0), np.sum(hessians, axis=0))
+        own, others = self.own_total(), self._elsewhere or (0, 0)
+        total = Curvature(own.gradient + others[0], own.hessian + others[1])
+        if np.isnan(total.hessian).any():
+            raise FloatingPointError(
+                "No standard errors can be given: a series of the panel has none."
+            )
+        return total
 
     @functools.cached_property
     def _total_outer(self) -> Float[np.ndarray, "s s"]:
+        if self._elsewhere is not None:
+            raise ValueError("kind='sandwich' needs all of a panel's series. Leave out local=True.")
         return np.sum([self._profile(m, m.own_outer) for m in self._members], axis=0)
 
     def _with_others(self, member: Uncertainty, own: np.ndarray, total: np.ndarray) -> np.ndarray:

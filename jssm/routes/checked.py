@@ -9,15 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.arrays import array_module
 from jssm.base.autodiff import spoil
 from jssm.base.backend import as_kernel
 from jssm.base.linalg import epsilon
+from jssm.base.namespace import xp
 from jssm.base.programs import compiled
 from jssm.base.runtime import is_traced
 from jssm.base.status import AUGMENTING, Route, Status
@@ -63,9 +62,9 @@ Checked = tuple[Outcome, Accuracy]
 
 def first_that_holds(*conditions: tuple[Status, Any]) -> Int[Array, ""]:
     """The code of the first status whose condition holds, or else that of OK."""
-    status = jnp.zeros((), jnp.int32)
+    status = xp.zeros((), xp.int32)
     for code, holds in reversed(conditions):
-        status = jnp.where(holds, int(code), status)
+        status = xp.where(holds, int(code), status)
     return status
 
 
@@ -73,21 +72,23 @@ def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, fou
     """The status of a pass, and whether another route should be tried.
 
     A pass whose diffuse rank is below the one that was surely `found` has lost some to rounding.
+    `fits_gaps` is None where there is no plan.
     """
     totals, y = forward.totals, forward.timeline.y
     singular, impossible, bypassed, overlooked = forward.sums.flags
     loss, rank_loss = forward.sums.losses.max(), forward.sums.losses[1]
     sure = (loss < epsilon(y, _DOUBT)) & (answer.worst_loss < epsilon(y, _BACKWARD_DOUBT))
     if forward.estimate is not None:
-        loss = jnp.maximum(loss, forward.estimate.loss)
-    filtered = jnp.isfinite(totals.loglik) & (loss < epsilon(y, REFUSAL))
+        loss = xp.maximum(loss, forward.estimate.loss)
+    filtered = xp.isfinite(totals.loglik) & (loss < epsilon(y, REFUSAL))
     trusted = filtered & (answer.typical_loss < epsilon(y, REFUSAL)) & (totals.rank >= found)
+    planned, fits_gaps = fits_gaps is not None, True if fits_gaps is None else fits_gaps
     fits_rank = fits_rank & ~overlooked & ~forward.cut_short
     # A rank that rounding could have changed is no evidence against the plan.
-    mismatch = jnp.logical_not(fits_gaps) | (~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
+    mismatch = xp.logical_not(fits_gaps) | (planned & ~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
     status = first_that_holds(
-        (Status.INVALID_SYSTEM, ~is_valid(vars(lax.stop_gradient(forward.ssm)))),
-        (Status.INVALID_DATA, jnp.isinf(y).any()),
+        (Status.INVALID_SYSTEM, ~is_valid(vars(xp.stop_gradient(forward.ssm)))),
+        (Status.INVALID_DATA, xp.isinf(y).any()),
         (Status.PLAN_MISMATCH, mismatch),
         (Status.INACCURATE, ~(trusted & fits_rank)),
         (Status.IMPOSSIBLE, impossible),
@@ -96,11 +97,11 @@ def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, fou
 
     factor = spoil(status < int(Status.IMPOSSIBLE), y.dtype)
     value = jax.tree.map(lambda x: x * factor if x.dtype == y.dtype else x, answer.value)
-    loglik = jnp.where(status == int(Status.IMPOSSIBLE), -jnp.inf, totals.loglik * factor)
+    loglik = xp.where(status == int(Status.IMPOSSIBLE), -xp.inf, totals.loglik * factor)
     usable = status < int(Status.PLAN_MISMATCH)
     reliable = trusted & fits_rank & ~singular
-    route = jnp.asarray(int(forward.route), jnp.int32)
-    loss = lax.stop_gradient(jnp.where(reliable, jnp.maximum(loss, answer.worst_loss), jnp.inf))
+    route = xp.asarray(int(forward.route), xp.int32)
+    loss = xp.stop_gradient(xp.where(reliable, xp.maximum(loss, answer.worst_loss), xp.inf))
     accuracy = Accuracy(usable & ~(sure & reliable), usable & bypassed, loss)
     return Outcome(value, loglik, status, route), accuracy
 
@@ -116,12 +117,21 @@ def sparsity_of(ssm: StateSpace, plan: Plan | None) -> Pattern | None:
 
 
 def checked_pass(
-    task: Task, ssm: StateSpace, data: Data, plan: Plan | None, route: Route, sparsity: Any = None
+    task: Task,
+    ssm: StateSpace,
+    data: Data,
+    plan: Plan | None,
+    route: Route,
+    sparsity: Pattern | None = None,
+    head: int | None = None,
 ) -> Checked:
-    """Run a task on one route, with every check and no fallback."""
-    sparsity = sparsity if route == Route.EXACT else None
+    """Run a task on one route, with every check and no fallback.
+
+    Without a plan, the exact and collapsed routes are ordinary filters after `head` steps.
+    """
+    sparsity = sparsity if route in (Route.EXACT, Route.COLLAPSED) else None
     # Only the runs are static, so plans that differ in their gaps alone share a program.
-    runs = unplanned(ssm, len(data.values)) if plan is None else plan._runs
+    runs = unplanned(ssm, len(data.values), head, route) if plan is None else plan._runs
     pattern = None if plan is None else (plan._observed, plan.diffuse_rank)
     return _compiled_pass(ssm, data, pattern, task, route=route, runs=runs, sparsity=sparsity)
 
@@ -139,12 +149,14 @@ def _compiled_pass(ssm: StateSpace, data: Data, pattern: Any, task: Task, **stat
 def _traced_pass(shared: Any, data: Data, rank: Array | None, task: Task, **static: Any) -> Checked:
     ssm, gaps = shared
     forward = run_forward(ssm, data._replace(observed=gaps), **static)
-    fixed, found = lax.stop_gradient(ssm), jnp.zeros((), jnp.int32)
-    if forward.estimate is not None:
+    fixed, found = xp.stop_gradient(ssm), xp.zeros((), xp.int32)
+    if forward.folded is not None:  # A collapse needs every direction.
+        found = found + fixed.diffuse.shape[1]
+    elif forward.estimate is not None:
         # This count goes step by step, so it is skipped where the pass found every direction.
         short = forward.totals.rank < fixed.diffuse.shape[1]
-        doubted = unchecked(fixed, diffuse=jnp.where(short, fixed.diffuse, 0))
+        doubted = unchecked(fixed, diffuse=xp.where(short, fixed.diffuse, 0))
         found = surely_identified(doubted, gaps)
-    fits_gaps = rank is None or jnp.all(data.observed == gaps)
-    fits_rank = rank is None or forward.route in AUGMENTING or jnp.all(forward.terms.rank == rank)
+    fits_gaps = None if rank is None else xp.all(data.observed == gaps)
+    fits_rank = rank is None or forward.route in AUGMENTING or xp.all(forward.terms.rank == rank)
     return _judge(forward, task(forward), fits_gaps, fits_rank, found)

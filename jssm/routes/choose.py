@@ -1,25 +1,26 @@
 """The one place that knows the order of the routes and when to fall back.
 
-With `method="auto"` the order is: a shortcut where the system allows one, the exact filter, and the
-augmented filter. There is one rule. The next route runs where a result is `inaccurate`, and of the
-two results the one that has lost fewer digits is kept. Under tracing the rule is a `cond`, in
-`solver`. For concrete values it is a second call on the failures alone, in `each_on_its_route`.
+With `method="auto"` the order is: a shortcut where the system allows one, the exact filter, in fits
+of long series the collapsed filter, and the augmented filter. There is one rule. The next route
+runs where a result is `inaccurate`, and of the two results the one that has lost fewer digits is
+kept. Under tracing the rule is a `cond`, in `solver`. For concrete values it is a second call on
+the failures alone, in `each_on_its_route`.
 """
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil, with_derivatives_of
 from jssm.base.batching import branch, where
-from jssm.base.runtime import is_traced, library_settings
+from jssm.base.runtime import is_traced
+from jssm.base.sizes import round_up
 from jssm.base.status import AUGMENTING, Route, Status
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
@@ -29,8 +30,7 @@ from jssm.routes.differencing import find_differencing, rank_one_loglik, suits_r
 from jssm.routes.plan import Plan, check_plan, try_plan
 from jssm.routes.projection import is_wide, projected_score
 from jssm.system.checks import check_values
-from jssm.system.observations import Data, prepare, split_gaps
-from jssm.system.padding import padded
+from jssm.system.observations import Data, split_gaps
 from jssm.system.statespace import StateSpace
 
 Way = TypeVar("Way")
@@ -51,25 +51,39 @@ SHORTCUTS = {
     ),
 }
 FIT_METHODS = (*METHODS, "rank_one")
+_SHORTEST_HEAD = 256
 _GEOMETRY = ("design", "transition", "diffuse")
 
 
-def routes_for(method: str) -> tuple[Route, ...]:
-    """The general routes that a method may take, in order."""
-    if method in SHORTCUTS:
-        return ()
-    return (Route.EXACT, Route.AUGMENTED) if method == "auto" else (METHODS[method],)
+class Stage(NamedTuple):
+    """A general route, and the step from which it is an ordinary filter, if that is set."""
+
+    route: Route
+    head: int | None = None
 
 
-def ways_to_fit(method: str, rank_one: Way | None, on_route: Callable[[Route], Way]) -> list[Way]:
+def stages_for(method: str, n: int = 0, diffuse: int = 0) -> list[Stage]:
+    """The general routes that a method may take, in order, for n steps and so many diffuse states.
+
+    Where the start is barely identified, a long series needs the augmented filter only at first.
+    """
+    if method != "auto":
+        return [] if method in SHORTCUTS else [Stage(METHODS[method])]
+    head = round_up(max(8 * diffuse, n // 8), _SHORTEST_HEAD)
+    collapsed = [Stage(Route.COLLAPSED, head)] * (diffuse > 0 and 2 * head <= n)
+    return [Stage(Route.EXACT), *collapsed, Stage(Route.AUGMENTED)]
+
+
+def ways_to_fit(method: str, rank_one: Way | None, general: list[Way]) -> list[Way]:
     """The likelihoods that a fit tries, in order. `rank_one` is None where it does not apply."""
     if method == "rank_one" and rank_one is None:
         raise ValueError(
             "method='rank_one' needs one series with few gaps, and a sum of components in discrete "
-            "time with no drifting regression and no shared unit root. Use method='auto'."
+            "time with no drifting regression and no shared unit root, or a function whose state "
+            "is wholly diffuse and whose design and transition are constant. Use method='auto'."
         )
     first = [rank_one] if rank_one is not None and method in ("auto", "rank_one") else []
-    return [*first, *map(on_route, routes_for(method))]
+    return [*first, *general]
 
 
 def _is_better(second: Accuracy, first: Accuracy) -> Any:
@@ -110,7 +124,7 @@ def settle_plan(ssm: StateSpace, data: Data, plan: Plan | None, method: Any) -> 
         raise ValueError(
             f"method must be one of {', '.join(METHODS)}; found {method!r}. "
             "(rank_one and projected serve loglik with gradient='score' alone, and jssm.Collapsed "
-            "loglik and filter.)"
+            "loglik, filter and smooth.)"
         )
     if plan is not None:
         check_plan(plan, ssm, data)
@@ -131,16 +145,20 @@ def raise_on_failure(code: Int[Array, ""], ssm: StateSpace) -> None:
         raise ValueError(status.message)
 
 
-def solver(like: StateSpace, plan: Plan | None, method: str) -> Callable[..., Outcome]:
+def solver(
+    like: StateSpace, plan: Plan | None, method: str, collapse_after: int | None = None
+) -> Callable[..., Outcome]:
     """The function that runs a task by this method. Where the status is concrete, a failure raises.
 
-    `like` is the system before any transformation has hidden its concrete fields.
+    `like` is the system before any transformation has hidden its concrete fields. With
+    `collapse_after`, the collapsed route stands in the place of the method's first.
     """
-    route, sparsity, auto = METHODS[method], sparsity_of(like, plan), method == "auto"
+    route = Route.COLLAPSED if collapse_after else METHODS[method]
+    sparsity, auto = sparsity_of(like, plan), method == "auto"
 
     def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
         def on(route: Route, ssm: StateSpace, data: Data) -> Checked:
-            return checked_pass(task, ssm, data, plan, route, sparsity)
+            return checked_pass(task, ssm, data, plan, route, sparsity, collapse_after)
 
         @jax.custom_jvp
         def chosen(ssm: StateSpace, data: Data) -> Outcome:
@@ -179,30 +197,6 @@ def solver(like: StateSpace, plan: Plan | None, method: str) -> Callable[..., Ou
 def solve(task: Task, ssm: StateSpace, data: Data, plan: Plan | None, method: str) -> Outcome:
     """Run a task by a method, with a plan if one can be made."""
     return solver(ssm, settle_plan(ssm, data, plan, method), method)(task, ssm, data)
-
-
-def run_on_host(task: Task, ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Outcome:
-    """Run a task in float64 and return NumPy arrays, whose stacks over time may be longer than y.
-
-    The series is padded and has no plan, so many series share one program.
-
-    Raises:
-        ValueError: If the system or y is invalid, or y is impossible under the system.
-    """
-    with library_settings():
-        ssm, data = padded(*prepare(jax.device_get(ssm), np.asarray(y, np.float64)))
-
-        def on(route: Route) -> Checked:
-            return jax.device_get(checked_pass(Partial(task), ssm, data, None, route, None))
-
-        outcome = on_its_route(routes_for("auto"), on)
-        raise_on_failure(outcome.status, ssm)
-    if outcome.status == Status.IMPOSSIBLE:
-        raise ValueError(
-            "y differs from a prediction that has zero variance, so it is impossible under these "
-            "parameters. Fit the model again to all the data."
-        )
-    return outcome
 
 
 def _shortcut_first(shortcut: Callable, general: Callable[..., Scored]) -> Callable[..., Scored]:
@@ -266,18 +260,19 @@ def _with_totals_for_a_search(score: ScoreTask, forward: Forward) -> Answer:
     return _with_totals(score, forward)._replace(worst_loss=1.0)
 
 
-def scorer_on(route: Route, like: StateSpace, differentiated: bool) -> Scorer:
+def scorer_on(stage: Stage, like: StateSpace, sparsity: Any, differentiated: bool) -> Scorer:
     """A scorer with no fallback to another route, which also gives the totals and the accuracy.
 
     If its gradient is to be `differentiated`, the accuracy covers that, as for `jssm.score`.
     """
-    sparsity, wide = sparsity_of(like, None), route == Route.EXACT and is_wide(like)
+    route, head = stage
+    wide = route == Route.EXACT and is_wide(like)
     reading = _with_totals if differentiated else _with_totals_for_a_search
 
     def scored(wanted: tuple[str, ...], ssm: StateSpace, y: Array) -> Scored:
         def general(ssm: StateSpace, y: Array) -> Scored:
             task = Partial(reading, ScoreTask(wanted))
-            outcome, accuracy = checked_pass(task, ssm, split_gaps(y), None, route, sparsity)
+            outcome, accuracy = checked_pass(task, ssm, split_gaps(y), None, route, sparsity, head)
             accuracy = _for_derivatives(accuracy, wanted if differentiated else (), route)
             return outcome.loglik, outcome.value[0], (outcome.value[1], accuracy)
 

@@ -21,12 +21,13 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.autodiff import spoil
 from jssm.base.backend import as_kernel, vary_alike
 from jssm.base.linalg import epsilon, symmetric, variances
 from jssm.base.programs import compiled
 from jssm.kalman.score import Wanted
 from jssm.routes.rank_one import moving_average_deviance, moving_average_gradient
-from jssm.system.checks import joint_noise_cov
+from jssm.system.checks import is_valid, joint_noise_cov
 from jssm.system.observations import is_time_invariant
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -107,6 +108,18 @@ def _autocovariances(form: Differencing, ssm: StateSpace) -> Float[Array, " m+1"
     return lagged.ravel()[: 2 * k * k].reshape(k, 2 * k)[:, :k].sum(axis=0)
 
 
+def moving_average(form: Differencing, ssm: StateSpace) -> tuple[Array, Array]:
+    """The differenced series' autocovariances and mean, NaN unless the system fits and is valid."""
+    mean = form.delta.sum() * ssm.obs_intercept[0] + _drift(form, ssm)
+    holds = _has_geometry(ssm, form) & is_valid(vars(lax.stop_gradient(ssm)))
+    return _autocovariances(form, ssm) * spoil(holds, mean.dtype), mean
+
+
+def _has_geometry(ssm: StateSpace, form: Differencing) -> Bool[Array, ""]:
+    pairs = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
+    return functools.reduce(jnp.logical_and, (jnp.all(found == own) for found, own in pairs))
+
+
 def _drift(form: Differencing, ssm: StateSpace) -> Float[Array, ""]:
     return jnp.dot(form.psi.sum(axis=0), ssm.state_intercept)
 
@@ -162,9 +175,8 @@ def _rank_one_loglik(wanted: Wanted, ssm: StateSpace, form: Differencing, y: Col
     largest = jnp.maximum(y.max(), -y.min())
     size = jnp.abs(form.delta).sum() * (largest + jnp.abs(ssm.obs_intercept[0]))
     error = sensitivity.rounding + epsilon(w) * size * jnp.sqrt(sensitivity.to_data / acov[0])
-    geometry = zip((ssm.design, ssm.transition, ssm.diffuse), form.geometry, strict=True)
     conditions = [
-        *(jnp.all(found == planned) for found, planned in geometry),
+        _has_geometry(ssm, form),
         _plainly_valid(joint_noise_cov(ssm.obs_cov, ssm.state_cov, ssm.cross_cov)),
         _plainly_valid(ssm.initial_cov),
         jnp.isfinite(loglik + ssm.initial_mean.sum()),

@@ -6,14 +6,17 @@ import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base import backend
-from jssm.base.linalg import clean_product, epsilon
+from jssm.base.arrays import AnyArray
+from jssm.base.linalg import clean_product, epsilon, put_row
+from jssm.base.namespace import in_numpy, xp
 from jssm.base.programs import compiled
 from jssm.base.runtime import is_traced
+from jssm.base.sizes import round_length, round_up
+from jssm.base.status import AUGMENTING, Route
 from jssm.kalman.diffuse import absorb
 from jssm.kalman.timeline import Run
 from jssm.routes.differencing import Differencing, find_differencing
@@ -81,13 +84,33 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
 def surely_identified(ssm: StateSpace, observed: Bool[Array, "n p"]) -> Int[Array, ""]:
     """The number of identified diffuse directions, or zero if rounding leaves that in doubt."""
     found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed)
-    return jnp.where(found.loss < epsilon(found.loss, -1 / 5), found.rank.sum(), 0)
+    return xp.where(found.loss < epsilon(found.loss, -1 / 5), found.rank.sum(), 0)
 
 
-def unplanned(ssm: StateSpace, n: int) -> tuple[Run, ...]:
-    """The runs for an unknown rank pattern: one, whose step finds the rank as it goes."""
-    diffuse = ssm.diffuse.shape[1] > 0
-    return (Run(0, n, absorbs=diffuse, carries=diffuse, gaps=True),)
+def unplanned(ssm: StateSpace, n: int, head: int | None, route: Route) -> tuple[Run, ...]:
+    """The runs for an unknown rank pattern, whose steps find the rank as they go.
+
+    If the diffuse phase is expected to end within `head` steps, the others are ordinary.
+    """
+    absorbs = ssm.diffuse.shape[1] > 0 and route not in AUGMENTING
+    whole = route in AUGMENTING and route != Route.COLLAPSED
+    if not ssm.diffuse.shape[1] or head is None or whole or not 0 < head < n:
+        return (Run(0, n, absorbs, carries=absorbs, gaps=True),)
+    return Run(0, head, absorbs, absorbs, gaps=True), Run(head, n, False, False, gaps=True)
+
+
+def diffuse_steps(ssm: StateSpace, observed: Bool[AnyArray, "n p"]) -> int | None:
+    """The length of a concrete system's diffuse phase, or None if it is long or never ends."""
+    most = len(observed) // 2
+    with in_numpy():
+        found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed[: min(most, 1024)])
+    return None if found.carries.all() else int(found.carries.sum())
+
+
+def rounded_head(steps: int | None, n: int) -> int | None:
+    """A bound on the diffuse phase that series can share, or None where it would save little."""
+    head = round_up(steps or 0, 16)
+    return head if steps and head <= round_length(n) // 2 else None
 
 
 def check_plan(plan: Plan, ssm: StateSpace, data: Data) -> None:
@@ -117,14 +140,15 @@ def _ranks(Z: Array, T: Array, A: Float[Array, "m q"], observed: Bool[Array, "n 
         t, B, rank, bypassed, loss = carry
         seen = absorb(B, Z[t] if Z.ndim == 3 else Z, observed[t])
         B = clean_product(T[t] if T.ndim == 3 else T, seen.B)
-        rank, loss = rank.at[t].set(seen.rank), jnp.maximum(loss, seen.loss)
+        rank = put_row(rank, t, seen.rank)
+        loss = xp.maximum(loss, seen.loss)
         return t + 1, B, rank, bypassed | seen.bypassed, loss
 
-    ranks, no = jnp.zeros(n, jnp.int32), jnp.zeros((), bool)
-    start = jnp.zeros((), jnp.int32), A, ranks, no, jnp.ones((), A.dtype)
-    last = backend.while_loop(lambda carry: (carry[0] < n) & jnp.any(carry[1] != 0), step, start)
+    ranks, no = xp.zeros(n, xp.int32), xp.zeros((), bool)
+    start = xp.zeros((), xp.int32), A, ranks, no, xp.ones((), A.dtype)
+    last = backend.while_loop(lambda carry: (carry[0] < n) & xp.any(carry[1] != 0), step, start)
     end, _, rank, bypassed, loss = last
-    return _Ranks(rank, jnp.arange(n, dtype=jnp.int32) < end, bypassed, loss)
+    return _Ranks(rank, xp.arange(n, dtype=xp.int32) < end, bypassed, loss)
 
 
 def _split_into_runs(rank: Int[np.ndarray, " n"], carries: Any, complete: Any) -> tuple[Run, ...]:

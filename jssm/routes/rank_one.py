@@ -11,7 +11,7 @@ basis of the coming predictions T is a shift, and the recursion is Schur's algor
 A missing value is filled in and given a diffuse effect of its own, which integrates it out exactly.
 Each one adds a column to a.
 
-Unlike the Kalman filter, this recursion does not forget its rounding. `rounding_error` says how
+Unlike the Kalman filter, this recursion does not forget its rounding. `Sensitivity` says how
 large that has grown, and callers turn to the general routes where it matters.
 """
 
@@ -25,8 +25,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jssm.base import backend
+from jssm.base.backend import as_kernel
 from jssm.base.batching import largest_in_any_lane
-from jssm.base.linalg import eliminate, epsilon, solve
+from jssm.base.linalg import eliminate, epsilon, inverse_or_zero, put_row, solve
 
 Lags = Float[Array, " k"]  # from lag zero
 
@@ -37,6 +38,7 @@ class Differenced(NamedTuple):
     columns: Float[Array, "buffer c"]
     used: Bool[Array, " c"]
     length: Int[Array, ""]
+    size: Scalar  # of the terms that differencing has rounded
 
 
 class Sensitivity(NamedTuple):
@@ -67,10 +69,6 @@ def _shift(x: Array) -> Array:
 
 def _unshift(x: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
-
-
-def _put(buffer: Array, t: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(buffer, row, t, 0, allow_negative_indices=False)
 
 
 def _get(buffer: Array, t: Array) -> Array:
@@ -106,7 +104,7 @@ def _forward(u: Array, v: Array, w: Array, n: Array) -> tuple[tuple[Array, Array
         u, v = jnp.where(t < n, state.u, np.arange(len(state.u)) == 0), jnp.where(t < n, state.v, 0)
         state = state._replace(u=u, v=v)
         after, e = _step(state, jnp.where(t < n, _get(w, t), state.a[0]))
-        return after, _put(factors, t, jnp.concatenate(state[:2])), _put(innovations, t, e)
+        return after, put_row(factors, t, jnp.concatenate(state[:2])), put_row(innovations, t, e)
 
     # With a bound for each lane, the loop would copy the whole of its history at every step.
     # Two histories, so that series with one system share the first under `vmap`.
@@ -145,7 +143,7 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
             du - rho * dv + jnp.sum(da * scaled[None], axis=1) + jnp.where(first, dF, 0),
             dv - rho * du + jnp.where(first, d_rho / F, 0),
             da - jnp.where(first[:, None], de[None], 0),
-            _put(dw, t, de),
+            put_row(dw, t, de),
         )
 
     zeros = (jnp.zeros(shape, factors.dtype) for shape in ((k,), (k,), (k, c), innovations.shape))
@@ -156,10 +154,12 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
 _recursion.defvjp(_forward, _backward)
 
 
-def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
+def _start(acov: Array, ar: Array, w: Array, has_ar: Any = None) -> tuple[Array, Array, Array]:
     """u, v and the data, each multiplied through by the autoregression to keep it finite."""
     if len(ar) == 1:
         return acov, _shift(acov), w
+    if has_ar is not None:
+        return lax.cond(has_ar, lambda: _start(acov, ar, w), lambda: _start(acov, ar[:1], w))
     # b(z) / ar(z) generates the ARMA autocovariances from lag zero on, with the first one halved.
     k = len(acov)
     phi = jnp.pad(ar, (0, k - len(ar)))
@@ -174,34 +174,57 @@ def _start(acov: Array, ar: Array, w: Array) -> tuple[Array, Array, Array]:
     return b + b[0] * phi, _shift(b - b[0] * phi), filtered
 
 
-def _deviance_parts(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, Array, Array]:
+def _integrated(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, ...]:
+    """The log determinant, the sum of squares and the loss, then `eliminate`'s J and f."""
     logdet, products = _recursion(u, v, w, data.length)
     if len(products) == 1:
         return logdet, products[0, 0], jnp.ones_like(logdet)
     size = jnp.sqrt(jnp.sum(lax.stop_gradient(products) * np.eye(len(products)), axis=0))
-    _, f, loss = eliminate(products, data.used, size, jnp.asarray(True))
+    J, f, loss = eliminate(products, data.used, size, jnp.asarray(True))
     logdet = logdet + jnp.log(jnp.where(data.used[:-1], f[:-1], 1)).sum()
-    return logdet, f[-1], jnp.where(data.used, loss, 1).max()
+    return logdet, f[-1], jnp.where(data.used, loss, 1).max(), J, f
 
 
-def deviance_parts(acov: Lags, ar: Float[Array, " a"], data: Differenced) -> tuple[Scalar, Scalar]:
-    """The log determinant and the sum of squares in the likelihood of the differenced series.
+def _total(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, tuple[Array, Array]]:
+    logdet, squares, loss, *_ = _integrated(u, v, w, data)
+    return logdet + squares, (squares, epsilon(u) * loss * len(u))
 
-    `acov` are the autocovariances of `ar(L)` times that series.
+
+@jax.custom_jvp
+def _deviance(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, tuple[Array, Array]]:
+    return as_kernel(_total)(u, v, w, data)
+
+
+@_deviance.defjvp
+def _deviance_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    both = as_kernel(jax.value_and_grad(_total, (0, 1, 2), has_aux=True))
+    (total, (squares, error)), gradients = both(*primals)
+    variance, seen = primals[0][0], Sensitivity.of(primals[0][0], gradients[2][:, -1], gradients[0])
+    error += seen.rounding + epsilon(total) * primals[3].size * jnp.sqrt(seen.to_data / variance)
+    change = sum(jnp.sum(g * t) for g, t in zip(gradients, tangents, strict=False))
+    return (total, (squares, error)), (change, (jnp.zeros_like(total),) * 2)
+
+
+def deviance(
+    acov: Lags, ar: Float[Array, " a"], data: Differenced, has_ar: Any = None
+) -> tuple[Scalar, Any]:
+    """Logdet plus squares of a differenced series, and with no derivative the squares and error.
+
+    `acov` are the autocovariances of `ar(L)` times that series. The estimate of the rounding error
+    is read off the gradient, so it is complete only where that is being taken.
     """
-    return _deviance_parts(*_start(acov, ar, data.columns), data)[:2]
+    return _deviance(*_start(acov, ar, data.columns, has_ar), data)
 
 
-def rounding_error(acov: Lags, ar: Float[Array, " a"], data: Differenced) -> Scalar:
-    """An estimate of the absolute error in the log-likelihood."""
-
-    def deviance(*inputs: Array) -> tuple[Array, Array]:
-        logdet, squares, loss = _deviance_parts(*inputs, data)  # type: ignore[call-arg, arg-type]
-        return logdet + squares, loss
-
-    u, v, w = _start(acov, ar, data.columns)
-    (du, _, dw), loss = jax.grad(deviance, (0, 1, 2), has_aux=True)(u, v, w)
-    return Sensitivity.of(u[0], dw[:, -1], du).rounding + epsilon(u) * loss * len(u)
+def effects(
+    acov: Lags, ar: Float[Array, " a"], data: Differenced, has_ar: Any = None
+) -> tuple[Array, ...]:
+    """The effect of each column on the last, its variance, logdet, squares and the loss."""
+    logdet, squares, loss, J, f = as_kernel(_integrated)(
+        *_start(acov, ar, data.columns, has_ar), data
+    )
+    var = jnp.sum(J[:-1, :-1] ** 2 * inverse_or_zero(f[:-1])[:, None], axis=0)
+    return -J[-1, :-1], var, logdet, squares, loss
 
 
 def moving_average_gradient(
@@ -209,11 +232,11 @@ def moving_average_gradient(
 ) -> tuple[Scalar, Sensitivity, tuple[Lags, Float[Array, " n"]]]:
     """For a moving average with no gaps: logdet plus squares, and both its gradients."""
 
-    def deviance(acov: Array, w: Array) -> Array:
+    def total(acov: Array, w: Array) -> Array:
         logdet, products = _recursion(acov, _shift(acov), w[:, None], jnp.asarray(len(w)))
         return logdet + products[0, 0]
 
-    value, (d_acov, dw) = jax.value_and_grad(deviance, (0, 1))(acov, w)
+    value, (d_acov, dw) = jax.value_and_grad(total, (0, 1))(acov, w)
     return value, Sensitivity.of(acov[0], dw, d_acov), (d_acov, dw)
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jssm.base.arrays import array_module
 from jssm.base.linalg import epsilon, over_rows, symmetric
+from jssm.base.namespace import in_numpy, xp
 from jssm.base.runtime import is_traced
 
 AXES = {
@@ -61,65 +62,71 @@ def check_shapes(fields: Mapping[str, Any]) -> dict[str, int]:
     return sizes
 
 
-def joint_noise_cov(H: Any, Q: Any, S: Any, xp: Any = jnp) -> Float[Array, "... k k"]:
+def joint_noise_cov(H: Any, Q: Any, S: Any) -> Float[Array, "... k k"]:
     """The covariance of (eps, eta), with a time axis if any block has one."""
+    xp = array_module(H, Q, S)
     time = np.broadcast_shapes(H.shape[:-2], Q.shape[:-2], S.shape[:-2])
-    H, Q, S = (xp.broadcast_to(block, time + block.shape[-2:]) for block in (H, Q, S))
-    return xp.block([[H, S.mT], [S, Q]])
+    if time:
+        H, Q, S = (xp.broadcast_to(block, time + block.shape[-2:]) for block in (H, Q, S))
+    return xp.concatenate([xp.concatenate(row, -1) for row in ((H, S.mT), (S, Q))], -2)
 
 
-def eigenvalues_exceed(cov: Any, bound: float, xp: Any = jnp, var: Any = None) -> Array:
+def eigenvalues_exceed(cov: Any, bound: float, var: Any = None) -> Any:
     """Whether all eigenvalues do, in units of the variances `var`, by default the matrix's own."""
     sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1) if var is None else var))
     sd = xp.where(sd > 0, sd, 1)
     scaled, k = cov / sd[..., None] / sd[..., None, :], cov.shape[-1]
-    if k == 1 or xp is np:
-        return (scaled[..., 0] if k == 1 else xp.linalg.eigvalsh(scaled))[..., 0] > bound
+    if k == 1:
+        return scaled[..., 0, 0] > bound
+    if xp.is_numpy:
+        return np.linalg.eigvalsh(np.nan_to_num(scaled))[..., 0] > bound
 
     # By the signs of the pivots: two batched LAPACK calls at once can deadlock XLA's thread pool.
     def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
         row, pivot = rest[..., i, :], rest[..., i, i]
         return rest - row[..., None] * (row / pivot[..., None])[..., None, :], pivot > 0
 
-    shift = jnp.broadcast_to(bound * jnp.eye(k, dtype=cov.dtype), scaled.shape)
-    return over_rows(eliminate, symmetric(scaled) - shift, jnp.arange(k))[1].all(axis=0)
+    shift = xp.broadcast_to(bound * xp.eye(k, dtype=cov.dtype), scaled.shape)
+    return over_rows(eliminate, symmetric(scaled) - shift, xp.arange(k))[1].all(axis=0)
 
 
-def is_covariance(cov: Any, xp: Any) -> Bool[Array, "..."]:
+def is_covariance(cov: Any) -> Bool[Array, "..."]:
     """Whether each matrix is symmetric and positive semidefinite, up to rounding."""
     if cov.shape[-1] == 0:
         return xp.ones(cov.shape[:-2], bool)
     sd = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     bound = sd[..., None] * sd[..., None, :]
     entries = (xp.abs(cov - cov.mT) <= epsilon(cov, 1 / 2) * bound) & (xp.abs(cov) / 2 <= bound)
-    definite = eigenvalues_exceed(cov, -epsilon(cov, 2 / 3), xp)
+    definite = eigenvalues_exceed(cov, -epsilon(cov, 2 / 3))
     return entries.all((-2, -1)) & definite
 
 
-def _conditions(fields: Mapping[str, Any], xp: Any) -> Iterator[tuple[str, str, Any]]:
+def _conditions(fields: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
     """Each requirement as (field, wording, where it holds), for the fields at hand."""
     for name, value in fields.items():
         yield name, "must be finite", xp.isfinite(value)
     for name in ("obs_cov", "state_cov"):
         if name in fields:
-            yield name, _COVARIANCE, is_covariance(fields[name], xp)
+            yield name, _COVARIANCE, is_covariance(fields[name])
     if "initial_cov" in fields:
         # Lyapunov solvers leave rounding of either sign where the true variance is zero, at the
         # size of the states that they have mixed it with.
         P = fields["initial_cov"]
         mixed = xp.where(P != 0, xp.abs(xp.diagonal(P))[None], 0).max(axis=1)
         slack = xp.diag(len(P) * epsilon(P) * mixed)
-        yield "initial_cov", _COVARIANCE, is_covariance(P + slack, xp)
+        yield "initial_cov", _COVARIANCE, is_covariance(P + slack)
     if all(name in fields for name in ("obs_cov", "state_cov", "cross_cov")):
-        joint = joint_noise_cov(fields["obs_cov"], fields["state_cov"], fields["cross_cov"], xp)
+        joint = joint_noise_cov(fields["obs_cov"], fields["state_cov"], fields["cross_cov"])
         wording = "must form a positive semidefinite covariance with obs_cov and state_cov"
-        yield "cross_cov", wording, is_covariance(joint, xp)
+        yield "cross_cov", wording, is_covariance(joint)
 
 
 def check_values(fields: Mapping[str, Any]) -> None:
     """Raise an error that names the first invalid field among those that are concrete."""
     known = {name: np.asarray(value) for name, value in fields.items() if not is_traced(value)}
-    for name, wording, holds in _conditions(known, np):
+    with in_numpy():
+        conditions = list(_conditions(known))
+    for name, wording, holds in conditions:
         if not holds.all():
             index = tuple(int(i) for i in np.argwhere(~holds)[0]) if holds.ndim else ()
             if name == "cross_cov" and len(index) == 1 and not varies(name, known[name]):
@@ -132,4 +139,4 @@ def check_values(fields: Mapping[str, Any]) -> None:
 
 def is_valid(fields: Mapping[str, Any]) -> Bool[Array, ""]:
     """The tests of `check_values` as a flag, for traced fields."""
-    return jnp.stack([holds.all() for _, _, holds in _conditions(fields, jnp)]).all()
+    return xp.stack([holds.all() for _, _, holds in _conditions(fields)]).all()

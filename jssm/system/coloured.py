@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jssm.base.arrays import array_module, block_diagonal, side_by_side
+from jssm.base.namespace import in_numpy
 from jssm.base.runtime import is_traced
 from jssm.base.sizes import check_size
 from jssm.system.checks import check_values, joint_noise_cov, varies
-from jssm.system.observations import check_system, concrete_float64, is_time_invariant
+from jssm.system.observations import check_system, is_time_invariant
 from jssm.system.statespace import StateSpace, as_dtype, as_field, common_dtype
 from jssm.system.stationary import lyapunov
 
@@ -88,7 +89,7 @@ class Coloured:
             design=side_by_side([ssm.design, eye]),
             obs_cov=0 * eye,
             transition=block_diagonal([ssm.transition, N]),
-            state_cov=joint_noise_cov(ssm.state_cov, ssm.obs_cov, ssm.cross_cov.mT, xp),
+            state_cov=joint_noise_cov(ssm.state_cov, ssm.obs_cov, ssm.cross_cov.mT),
             selection=block_diagonal([ssm.selection, eye]),
             obs_intercept=ssm.obs_intercept,
             state_intercept=padded(ssm.state_intercept),
@@ -147,7 +148,7 @@ def _stationary_cov(N: Any, H: Any) -> Any:
     dtype = np.result_type(N.dtype, H.dtype)
     if is_traced(N, H):
         return lyapunov(*as_dtype((N, H), jax.dtypes.canonicalize_dtype(dtype)))
-    with concrete_float64():
+    with in_numpy():
         V = np.asarray(lyapunov(np.asarray(N, float), np.asarray(H, float)), dtype)
     if not np.isfinite(V).all():
         raise ValueError(

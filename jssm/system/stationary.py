@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jssm.base import backend
 from jssm.base.autodiff import spoil
 from jssm.base.linalg import epsilon, solve, symmetric
+from jssm.base.namespace import xp
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
 from jssm.system.observations import working_system
@@ -26,20 +27,22 @@ def _sum_of_powers(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Arra
 
     def settled(power: Array, k: Array) -> Array:
         # Squaring on until the power underflows needs no scale to compare it with.
-        return jnp.all(power == 0) | (k > jnp.finfo(T.dtype).nmant + 4)
+        return xp.all(power == 0) | (k > xp.finfo(T.dtype).nmant + 4)
 
     def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, total, k = carry
         return power @ power, total + power @ total @ power.T, k + 1
 
-    start = T, V, jnp.zeros((), jnp.int32)
+    start = T, V, xp.zeros((), xp.int32)
     power, total, _ = backend.while_loop(lambda carry: ~settled(carry[0], carry[2]), double, start)
-    return jnp.where(jnp.all(jnp.abs(power) <= epsilon(T, 2)), total, jnp.nan)
+    return xp.where(xp.all(xp.abs(power) <= epsilon(T, 2)), total, xp.nan)
 
 
 @compiled
 def lyapunov(T: Float[Array, "m m"], V: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The solution of P = T P T' + V, differentiated implicitly. NaN where T is not stable."""
+    if xp.is_numpy:
+        return symmetric(_sum_of_powers(T, V))
     solvers = (lambda _, V: _sum_of_powers(T, V)), (lambda _, V: _sum_of_powers(T.T, V))
     return symmetric(lax.custom_linear_solve(lambda P: P - T @ P @ T.T, V, *solvers))
 

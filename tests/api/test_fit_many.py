@@ -1,9 +1,12 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jssm
+from jssm.base import progress
 from tests.oracle import oracle
 
 MODEL = jssm.Trend() + jssm.Seasonal(4) + jssm.Irregular()
@@ -57,10 +60,10 @@ def test_a_bad_series_gets_its_reason_and_harms_no_other():
 
 def test_new_lengths_and_gaps_compile_nothing(compilations):
     model = jssm.Level() + jssm.Seasonal(4, harmonics=[2, 1]) + jssm.Irregular()
-    jssm.fit_many(model, simulated(20, seed=3, missing=0.02))
+    jssm.fit_many(model, simulated(130, seed=3, missing=0.02))
     assert compilations
     compilations.clear()
-    assert jssm.fit_many(model, simulated(100, seed=4, missing=0.01)).converged.all()
+    assert jssm.fit_many(model, simulated(200, seed=4, missing=0.01)).converged.all()
     assert not compilations
 
 
@@ -94,7 +97,19 @@ def test_the_progress_bar_shows_on_a_terminal_alone(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     jssm.fit_many(MODEL, series)
+    assert capsys.readouterr().err == ""  # That was too quick to need one.
+    monkeypatch.setattr(progress, "DELAY", 0)
+    jssm.fit_many(MODEL, series)
     assert "2/2" in capsys.readouterr().err
+    jssm.fit_many(MODEL, series, progress=False)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_notebook_shows_the_steps_of_em(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    fit = jssm.fit_variances(jssm.Level() + jssm.Irregular(), jssm.datasets.nile())
+    assert f" {fit.steps} steps" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,6 @@ def test_a_step_for_covariance_matrices_is_the_mean_outer_product():
 @pytest.mark.exhaustive
 def test_an_empty_column_leaves_the_estimate_for_the_other():
     y = np.column_stack([NILE, np.full(100, np.nan)])
-    with pytest.warns(jssm.ConvergenceWarning, match="unidentified"):
+    with pytest.warns(UserWarning, match="unidentified"):
         fit = jssm.fit_variances(jssm.independent(jssm.Level()), y)
     assert next(iter(fit.params.values())) == pytest.approx(np.mean(np.diff(NILE) ** 2), rel=1e-6)

@@ -9,8 +9,8 @@ import pytest
 
 import jssm
 from jssm.base.batching import refilled
+from jssm.devices import workers
 from jssm.estimation import program as compiling
-from jssm.estimation import workers
 from tests.internals import has_kernels
 
 MODEL = jssm.Level() + jssm.Irregular()
@@ -35,9 +35,13 @@ def recorded(patch, model, series):
 
         return call
 
-    for name in ("_screen", "_search"):
+    for name in ("_screen", "_search", "_read"):
         patch.setattr(compiling, name, recording(getattr(compiling, name)))
-    return jssm.fit_many(model, series), list(programs.values())
+    for module in ("jssm.api.call", "jssm.results.fits"):
+        patch.setattr(f"{module}.LARGE", 1)
+    fits = jssm.fit_many(model, series)
+    fits.forecast(2)
+    return fits, list(programs.values())
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +57,7 @@ def test_on_a_cpu_each_program_is_one_kernel_whatever_the_components(monkeypatch
     model = jssm.Trend(damped=True) + jssm.Cycle() + jssm.ARIMA((1, 0, 1)) + jssm.Intervention(9)
     _, programs = recorded(monkeypatch, model, panel()[:1])
     tagged = ["xla_cpu_small_call" in jax.jit(f).lower(*args).as_text() for f, args in programs]
-    assert tagged == [has_kernels()] * 2
+    assert tagged == [has_kernels()] * 3
 
 
 def test_lanes_give_the_fits_of_the_loop(wide):
@@ -66,10 +70,29 @@ def test_lanes_give_the_fits_of_the_loop(wide):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_programs_lower_for_accelerators_with_no_callback_or_hint(wide, platform):
-    assert len(wide[1]) == 2  # one to screen the starts, one to search
+    assert len(wide[1]) == 3  # to screen the starts, to search and to forecast
     for function, example in wide[1]:
         text = jax.export.export(jax.jit(function), platforms=[platform])(*example).mlir_module()
         assert [word for word in (".custom_call", ".send", "xla_cpu") if word in text] == []
+
+
+@pytest.mark.exhaustive
+def test_the_general_filter_runs_in_lanes_and_lowers_for_accelerators(monkeypatch):
+    model, series = MODEL + jssm.Regression(drifting=True), [y[:50] for y in panel()[:9]]
+    x = np.random.default_rng(1).normal(size=(50, 1))
+    looped = jssm.fit_many(model, series, exog=x)
+    monkeypatch.setattr(workers.Workers, "wide", True)
+    fit_many, forecast = jssm.fit_many, jssm.Fits.forecast
+    expected = looped[0].forecast(2, exog=x[:2]).mean
+    monkeypatch.setattr(jssm, "fit_many", functools.partial(fit_many, exog=x))
+    monkeypatch.setattr(jssm.Fits, "forecast", functools.partialmethod(forecast, exog=x[:2]))
+    fits, programs = recorded(monkeypatch, model, series)
+    np.testing.assert_allclose(fits.loglik, looped.loglik, rtol=1e-9)
+    np.testing.assert_allclose(fits.forecast(2).mean[0], expected, rtol=1e-5)
+    assert [function.keywords["form"].lanes for function, _ in programs] == [32] * 3
+    for function, example in programs:
+        export = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])
+        assert ".custom_call" not in export(*example).mlir_module()
 
 
 @pytest.mark.parametrize("count", [1, 7])

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jssm.base.namespace import in_numpy
 from jssm.system.checks import eigenvalues_exceed
 
 
@@ -15,5 +16,6 @@ def test_pivots_place_the_least_eigenvalue_as_lapack_does(bound):
     cov = units * ((turn * values) @ turn.mT) * units.mT
     expected = values.min(axis=(1, 2)) > bound
     assert 0 < expected.mean() < 1
-    assert (eigenvalues_exceed(cov, bound, np) == expected).all()
+    with in_numpy():
+        assert (eigenvalues_exceed(cov, bound) == expected).all()
     assert (eigenvalues_exceed(jnp.asarray(cov), bound) == expected).all()

@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.linalg import epsilon
+from jssm.base.namespace import xp
 from jssm.multiscale.models.nodes import Nodes
 
 PerNode = Float[Array, " nodes"]
@@ -58,7 +59,7 @@ def node_vars(scale_var: Any, family: Families, by_length: bool) -> PerNode:
     return scale_var + 0 * family.length
 
 
-def source_vars(var: PerNode, family: Families, xp: Any) -> tuple[PerNode, Bool[Array, " nodes"]]:
+def source_vars(var: PerNode, family: Families) -> tuple[PerNode, Bool[Array, " nodes"]]:
     """The variances v of the independent sources, and where condition 16 holds."""
     q, n = family.length**2 * var, family.size[family.parent]
     total = family.total(q)[family.parent]
@@ -67,4 +68,4 @@ def source_vars(var: PerNode, family: Families, xp: Any) -> tuple[PerNode, Bool[
     v = xp.where(n > 2, n / xp.maximum(n - 2, 1) * excess, total * (n > 1))
     # On the boundary of the condition rounding can leave v just below zero.
     below = xp.minimum(v, 0)
-    return v - (below if xp is np else jax.lax.stop_gradient(below)), holds
+    return v - xp.stop_gradient(below), holds

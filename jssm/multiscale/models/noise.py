@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.linalg import epsilon, symmetric
+from jssm.base.namespace import xp
 from jssm.multiscale.models.balance import PerNode
 from jssm.system.checks import eigenvalues_exceed
 
@@ -47,14 +48,14 @@ def make_groups(sizes: Int[np.ndarray, " groups"]) -> Groups:
     return Groups(member, present)
 
 
-def _spread_ratio(spread: Float[Array, " groups"], xp: Any) -> Float[Array, "groups-1 1 1"]:
+def _spread_ratio(spread: Float[Array, " groups"]) -> Float[Array, "groups-1 1 1"]:
     """Each group's standard deviation over that of the one before, from their variances."""
     live = (spread[1:] > 0) & (spread[:-1] > 0)
     ratio = xp.sqrt(xp.where(live, spread[1:], 1) / xp.where(live, spread[:-1], 1))
     return (ratio * live)[:, None, None]
 
 
-def _process(cov: Array, transition: Any, unit: Array, groups: Groups, xp: Any) -> Process:
+def _process(cov: Array, transition: Any, unit: Array, groups: Groups) -> Process:
     """A number as the transition multiplies `unit`; a matrix is taken as it is."""
     if transition is None:
         return Process(cov, xp.zeros_like(cov[1:]))
@@ -62,7 +63,7 @@ def _process(cov: Array, transition: Any, unit: Array, groups: Groups, xp: Any) 
     return Process(cov, B * (groups.present[1:, :, None] & groups.present[:-1, None, :]))
 
 
-def free_process(var: Any, transition: Any, groups: Groups, xp: Any) -> Process:
+def free_process(var: Any, transition: Any, groups: Groups) -> Process:
     """Noise without mass balance. `var` is a number, one for each node, or covariance matrices."""
     eye = xp.eye(groups.member.shape[1], dtype=var.dtype)[None]
     if var.ndim >= 2:
@@ -72,11 +73,11 @@ def free_process(var: Any, transition: Any, groups: Groups, xp: Any) -> Process:
     unit = eye
     if var.ndim in (1, 3):
         count = groups.present.sum(axis=1).astype(var.dtype)
-        unit = eye * _spread_ratio(xp.trace(cov, axis1=1, axis2=2) / count, xp)
-    return _process(cov, transition, unit, groups, xp)
+        unit = eye * _spread_ratio(xp.trace(cov, axis1=1, axis2=2) / count)
+    return _process(cov, transition, unit, groups)
 
 
-def _centring(present: Bool[Array, "groups b"], dtype: Any, xp: Any) -> Float[Array, "groups b b"]:
+def _centring(present: Bool[Array, "groups b"], dtype: Any) -> Float[Array, "groups b b"]:
     """The matrix that takes away the mean of the entries that are present."""
     ones = present.astype(dtype)
     eye = xp.eye(present.shape[1], dtype=dtype)[None]
@@ -84,7 +85,7 @@ def _centring(present: Bool[Array, "groups b"], dtype: Any, xp: Any) -> Float[Ar
 
 
 def balanced_process(
-    v: PerNode, shape: PerNode, length: PerNode, transition: Any, groups: Groups, xp: Any
+    v: PerNode, shape: PerNode, length: PerNode, transition: Any, groups: Groups
 ) -> Process:
     """Noise with equation 17 in each family. `shape` is v up to a factor that may be zero.
 
@@ -92,24 +93,24 @@ def balanced_process(
     same place of the next family. Where sizes differ, only the places that both have take part.
     """
     length = length[groups.member]
-    loading = _centring(groups.present, v.dtype, xp) / length[:, :, None]
+    loading = _centring(groups.present, v.dtype) / length[:, :, None]
     cov = (loading * v[groups.member][:, None]) @ loading.mT
     count = groups.present.sum(axis=1).astype(v.dtype)
     spread = (shape[groups.member] * groups.present).sum(axis=1) / count
-    shared = _centring(groups.present[1:] & groups.present[:-1], v.dtype, xp)
-    unit = _spread_ratio(spread, xp) * shared * length[:-1, None, :] / length[1:, :, None]
-    return _process(cov, transition, unit, groups, xp)
+    shared = _centring(groups.present[1:] & groups.present[:-1], v.dtype)
+    unit = _spread_ratio(spread) * shared * length[:-1, None, :] / length[1:, :, None]
+    return _process(cov, transition, unit, groups)
 
 
-def has_innovations(process: Process, xp: Any) -> Bool[Array, " groups-1"]:
+def has_innovations(process: Process) -> Bool[Array, " groups-1"]:
     """Whether each Var V is a covariance."""
     B = xp.abs(process.transition)
     terms = process.cov[1:] + B @ xp.abs(process.cov[:-1]) @ B.mT
     bound = -epsilon(terms, 3 / 4) * terms.shape[1]
-    return eigenvalues_exceed(process.innovation_cov, bound, xp, terms.diagonal(axis1=1, axis2=2))
+    return eigenvalues_exceed(process.innovation_cov, bound, terms.diagonal(axis1=1, axis2=2))
 
 
-def keeps_balance(process: Process, length: Array, xp: Any) -> Bool[Array, " groups-1"]:
+def keeps_balance(process: Process, length: Array) -> Bool[Array, " groups-1"]:
     """Whether the length-weighted sum of each `B W` is zero (equations 22 to 24)."""
     weights, B, cov = length[1:, None], process.transition, process.cov[:-1]
     terms = weights @ xp.abs(B) @ xp.abs(cov)

@@ -79,7 +79,7 @@ def read_sample(model: NodeModel, z: Any, leaf: Any) -> Sample:
     leaf = read_leaves(leaf, leaves)
     if values.shape != leaf.shape:
         raise ValueError(
-            f"leaf has shape {leaf.shape} and z {values.shape}; give one for each value."
+            f"leaf has shape {leaf.shape} and z {values.shape}; give one leaf for each value."
         )
     return Sample(values, leaf)
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jssm.base.namespace import in_numpy, xp
 from jssm.base.runtime import is_traced
 from jssm.multiscale.models import noise
 from jssm.multiscale.models.balance import Families, families, node_vars, source_vars
@@ -52,30 +52,30 @@ def make_shape(nodes: Nodes, tree: bool, grouped: bool, by_length: bool, dtype: 
     return Shape(families(nodes, dtype) if tree else None, groups, by_length)
 
 
-def sources(scale_vars: Any, shape: Shape, xp: Any = jnp) -> list[tuple[Array, Array]]:
+def sources(scale_vars: Any, shape: Shape) -> list[tuple[Array, Array]]:
     """The variances of the independent noises on each scale of a tree; see `balance`."""
     assert shape.families is not None
     scales = zip(scale_vars, shape.families, strict=True)
-    return [source_vars(node_vars(var, f, shape.by_length), f, xp) for var, f in scales]
+    return [source_vars(node_vars(var, f, shape.by_length), f) for var, f in scales]
 
 
-def processes(params: Parameters, shape: Shape, xp: Any = jnp) -> list[noise.Process]:
+def processes(params: Parameters, shape: Shape) -> list[noise.Process]:
     """The transition noise of each scale, and then the leaf noise if there is one."""
     assert shape.groups is not None
     transitions = params.scale_transitions or (None,) * len(params.scale_vars)
     scales = zip(params.scale_vars, transitions, shape.groups, strict=False)
     if shape.families is None:
-        made = [noise.free_process(*scale, xp) for scale in scales]
+        made = [noise.free_process(*scale) for scale in scales]
     else:
-        v = sources(params.scale_vars, shape, xp)
-        unit = sources([s if s.ndim else xp.ones_like(s) for s in params.scale_vars], shape, xp)
+        v = sources(params.scale_vars, shape)
+        unit = sources([s if s.ndim else xp.ones_like(s) for s in params.scale_vars], shape)
         made = [
-            noise.balanced_process(v[j][0], unit[j][0], shape.families[j].length, B, groups, xp)
+            noise.balanced_process(v[j][0], unit[j][0], shape.families[j].length, B, groups)
             for j, (_, B, groups) in enumerate(scales)
         ]
     if params.noise_var is not None:
         last = shape.groups[-1]
-        made.append(noise.free_process(params.noise_var, params.noise_transition, last, xp))
+        made.append(noise.free_process(params.noise_var, params.noise_transition, last))
     return made
 
 
@@ -103,29 +103,29 @@ _INNOVATION = (
 )
 
 
-def _entry_conditions(name: str, value: Any, xp: Any) -> Iterator[tuple[str, str, Any]]:
+def _entry_conditions(name: str, value: Any) -> Iterator[tuple[str, str, Any]]:
     yield name, "must be finite", xp.isfinite(value)
     if "_var" in name and value.ndim >= 2:
-        yield name, "must be symmetric and positive semidefinite", is_covariance(value, xp)
+        yield name, "must be symmetric and positive semidefinite", is_covariance(value)
     elif "_var" in name:
         yield name, "must not be negative", value >= 0
     elif name.startswith("weights"):
         yield name, "must lie between 0 and 1", (value >= 0) & (value <= 1)
 
 
-def _joint_conditions(params: Parameters, shape: Shape, xp: Any) -> Iterator[tuple[str, str, Any]]:
+def _joint_conditions(params: Parameters, shape: Shape) -> Iterator[tuple[str, str, Any]]:
     if shape.families is not None:
-        for j, (_, holds) in enumerate(sources(params.scale_vars, shape, xp)):
+        for j, (_, holds) in enumerate(sources(params.scale_vars, shape)):
             yield f"scale_vars[{j}]", _BALANCE, holds
     if shape.groups is None:
         return
-    for j, process in enumerate(processes(params, shape, xp)):
+    for j, process in enumerate(processes(params, shape)):
         on_scale = j < len(params.scale_vars)
         name = f"scale_transitions[{j}]" if on_scale else "noise_transition"
         if on_scale and shape.families is not None:
             length = shape.families[j].length[shape.groups[j].member]
-            yield name, _IMBALANCE, noise.keeps_balance(process, length, xp)
-        yield name, _INNOVATION, noise.has_innovations(process, xp)
+            yield name, _IMBALANCE, noise.keeps_balance(process, length)
+        yield name, _INNOVATION, noise.has_innovations(process)
 
 
 def check_parameters(params: Parameters, shape: Shape) -> None:
@@ -135,21 +135,23 @@ def check_parameters(params: Parameters, shape: Shape) -> None:
 
     def conditions() -> Iterator[tuple[str, str, Any]]:
         for name, value in known.items():
-            yield from _entry_conditions(name, value, np)
+            yield from _entry_conditions(name, value)
         if len(known) == len(arrays):
-            yield from _joint_conditions(jax.tree.map(np.asarray, params), shape, np)
+            yield from _joint_conditions(jax.tree.map(np.asarray, params), shape)
 
-    for name, wording, holds in conditions():
-        if not holds.all():
-            k = int(np.argmin(holds))
-            entry = known[name].ndim == 1 and holds.shape == known[name].shape
-            found = f"{name}[{k}] = {known[name][k]}" if entry else f"{name} = {known[name]}"
-            raise ValueError(f"{name} {wording.format(k=k, next=k + 1)}; found {found}.")
+    with in_numpy():
+        failed = next((one for one in conditions() if not one[2].all()), None)
+    if failed:
+        name, wording, holds = failed
+        k = int(np.argmin(holds))
+        entry = known[name].ndim == 1 and holds.shape == known[name].shape
+        found = f"{name}[{k}] = {known[name][k]}" if entry else f"{name} = {known[name]}"
+        raise ValueError(f"{name} {wording.format(k=k, next=k + 1)}; found {found}.")
 
 
 def validity(params: Parameters, shape: Shape) -> Bool[Array, ""]:
     """The tests of `check_parameters` as a flag, for traced parameters."""
-    params = jax.lax.stop_gradient(params)
-    tests = [test for entry in named_arrays(params) for test in _entry_conditions(*entry, jnp)]
-    tests += _joint_conditions(params, shape, jnp)
-    return jnp.stack([holds.all() for _, _, holds in tests]).all()
+    params = xp.stop_gradient(params)
+    tests = [test for entry in named_arrays(params) for test in _entry_conditions(*entry)]
+    tests += _joint_conditions(params, shape)
+    return xp.stack([holds.all() for _, _, holds in tests]).all()

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import pickle
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from jaxtyping import Shaped
 
 from jssm.base.programs import compiled
 from jssm.base.sizes import round_up
+from jssm.devices.messages import decode, encode
 
 Value = TypeVar("Value")
 
@@ -51,15 +51,15 @@ def from_every_process(mesh: Mesh | None, work: Callable[[], Value]) -> list[Val
     one_each = dict(sorted({d.process_index: d for d in mesh.devices.flat}.items()))
     processes, failure = Mesh(np.array(list(one_each.values())), ("processes",)), None
     try:
-        message = pickle.dumps((work(), None))
+        message = encode((work(), None))
     except Exception as error:
-        message, failure = pickle.dumps((None, repr(error))), error
+        message, failure = encode((None, repr(error))), error
     sizes = _all_gather(processes, np.array([len(message)], np.uint32))[:, 0]
     width = round_up(int(sizes.max()), 1024)
     rows = _all_gather(processes, np.frombuffer(message.ljust(width), np.uint8))
     if failure is not None:
         raise failure
-    replies = [pickle.loads(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+    replies = [decode(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
     for process, (_, problem) in zip(one_each, replies, strict=True):
         if problem is not None:
             raise RuntimeError(f"Process {process} of the mesh failed with {problem}")
@@ -81,13 +81,13 @@ def same_call_everywhere(mesh: Mesh | None) -> Iterator[Any]:
     except Exception as error:
         failure = error
 
-    def outcome() -> bytes:
+    def outcome() -> str:
         if failure is not None:
             raise failure
-        return digest.digest()
+        return digest.hexdigest()
 
     if len(set(from_every_process(mesh, outcome))) > 1:
         raise ValueError(
             "The processes of mesh called fit_many with different series or arguments. Give each "
-            "the whole batch, in the same order; fit_many divides the work."
+            "the whole batch, in the same order, or give each its own series and pass local=True."
         )

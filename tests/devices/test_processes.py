@@ -15,8 +15,10 @@ import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jssm
-from tests.estimation import on_a_mesh
-from tests.estimation.on_a_mesh import EXAMPLE, MODEL, ROWS, VARIANCES, ragged, summary
+from jssm.devices import messages
+from jssm.estimation.problem import Estimate
+from tests.devices import on_a_mesh
+from tests.devices.on_a_mesh import EXAMPLE, MODEL, ROWS, VARIANCES, ragged, summary
 
 
 def launch(folder, devices, *arguments):
@@ -68,6 +70,23 @@ def test_every_process_gets_the_fits_of_one_device(findings, on_one_device):
     for found in findings:
         for name, expected in on_one_device.items():
             np.testing.assert_equal(found[name], expected)
+
+
+def test_processes_with_their_own_series_share_parameters_and_their_errors(findings):
+    joined = [row for found in findings for row in found["local_fits"]["numbers"]]
+    np.testing.assert_allclose(joined, findings[0]["together"]["numbers"], rtol=1e-5)
+    errors = [row for found in findings for row in found["errors"][1]]
+    np.testing.assert_allclose(errors, findings[0]["errors"][0], rtol=1e-4)
+
+
+def test_a_message_holds_arrays_and_records_and_can_name_no_code():
+    sent = [Estimate(np.array([1 / 3, np.nan]), -np.inf, jssm.FitStatus.STALLED, note="é"), None]
+    received = messages.decode(messages.encode(sent))
+    np.testing.assert_equal(received, sent)
+    assert type(received[0]) is Estimate and received[0].status is jssm.FitStatus.STALLED
+    for name in ('"os", "getcwd"', '"jssm.api.fitting", "fit"'):
+        with pytest.raises(ValueError, match="no record of jssm"):
+            messages.decode(f'{{"record": [{name}]}}'.encode())
 
 
 def test_every_device_takes_a_share(findings):

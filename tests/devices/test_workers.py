@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.api import posing
-from jssm.estimation import workers
+from jssm.devices import workers
+from jssm.posing import problems as posing
 
 MODEL = jssm.Level() + jssm.Irregular()
 NILE = jssm.datasets.nile().to_numpy()

@@ -1,4 +1,4 @@
-"""Running jobs on every core, device and process, with a progress bar."""
+"""Running jobs on every core, device and process."""
 
 import contextvars
 import dataclasses
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from jssm.base.progress import advance
 from jssm.base.runtime import library_settings
-from jssm.estimation.processes import devices_of, from_every_process
+from jssm.devices.processes import devices_of, from_every_process
 
 Done = list[tuple[list[int], Any]]  # the positions and the result of each job
 _abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
@@ -40,16 +41,30 @@ class Workers:
     """The devices that take the jobs in turn.
 
     Series need very different numbers of steps, so devices do not run in step. Each takes whole
-    jobs, and processes exchange nothing but the results.
+    jobs, and processes exchange nothing but the results. If `local`, each process brings its own
+    jobs, and the devices are its own.
     """
 
     devices: list[Any]
     mesh: Mesh | None = None
+    local: bool = False
 
     @classmethod
-    def of(cls, mesh: Any = None) -> "Workers":
+    def of(cls, mesh: Any = None, local: bool = False) -> "Workers":
         """The devices of a user's mesh, or else the calling thread's default device."""
-        return cls([jax.config.jax_default_device]) if mesh is None else cls(devices_of(mesh), mesh)
+        if mesh is None:
+            return cls([jax.config.jax_default_device])
+        devices = devices_of(mesh)
+        return cls(mesh.local_devices if local else devices, mesh, local)
+
+    def from_all(self, own: Any) -> list[Any]:
+        """A value of each process that has series of its own, in their order."""
+        return from_every_process(self.mesh if self.local else None, lambda: own)
+
+    @property
+    def position(self) -> int:
+        """The place of this process in `from_all`."""
+        return self.from_all(jax.process_index()).index(jax.process_index())
 
     @property
     def wide(self) -> bool:
@@ -58,28 +73,27 @@ class Workers:
         return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
     def share(self, count: int) -> int:
-        """The most series in a job that leaves no device idle."""
-        return max(1, -(-count // len(self.devices)))
+        """The most series in a job that leaves no device idle, and on one CPU no core."""
+        jobs = len(self.devices) if self.wide or self.mesh is not None else 4 * _cores()
+        return max(1, -(-count // jobs))
 
-    def run(self, jobs: Iterable[Job], total: int, progress: bool | None = False) -> Done:
-        """Each job's positions and result. Every process must bring the same jobs."""
+    def run(self, jobs: Iterable[Job], total: int, share: bool = True) -> Done:
+        """Each job's positions and result. Without `share`, local jobs' results stay here."""
+        own: Done = []
 
-        def own() -> Done:
-            if progress is not None and not progress:
-                return self._run_own(jobs, total, None)
-            from tqdm import tqdm
+        def work() -> Done:
+            own.extend(self._run_own(jobs, total))
+            return own if share or not self.local else []
 
-            hidden = None if progress is None else False  # None: shown on a terminal alone
-            with tqdm(total=total, unit=" series", disable=hidden) as bar:
-                return self._run_own(jobs, total, bar)
+        done = [pair for pairs in from_every_process(self.mesh, work) for pair in pairs]
+        return sorted(done or own, key=lambda pair: pair[0])
 
-        done = [pair for pairs in from_every_process(self.mesh, own) for pair in pairs]
-        return sorted(done, key=lambda pair: pair[0])
-
-    def _run_own(self, jobs: Iterable[Job], total: int, bar: Any) -> Done:
+    def _run_own(self, jobs: Iterable[Job], total: int) -> Done:
         """This process's jobs, in threads. Compiled code releases the interpreter's lock."""
-        if total == 1 and self.mesh is None and bar is None:
-            return [(job.positions, job.run()) for job in jobs]
+        if total == 1 and self.mesh is None:
+            alone = [(job.positions, job.run()) for job in jobs]
+            advance("series")
+            return alone
         local = self.devices if self.mesh is None else self.mesh.local_devices
         threads, abandoned = max(_cores(), len(local)), threading.Event()
 
@@ -96,16 +110,15 @@ class Workers:
                 for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
                     pending.remove(future)
                     done.append(future.result())
-                    if bar is not None:
-                        bar.update(len(done[-1][0]))
+                    advance("series", len(done[-1][0]))
 
         pool = futures.ThreadPoolExecutor(threads)
         try:
             for turn, job in enumerate(jobs):
                 if (device := self.devices[turn % len(self.devices)]) in local:
                     pending.add(pool.submit(run, job, device))
-                elif bar is not None:
-                    bar.total -= len(job.positions)
+                else:
+                    advance("series", len(job.positions))
                 collect(2 * threads)  # Jobs hold copies of their data, so few may wait.
             collect(0)
         finally:

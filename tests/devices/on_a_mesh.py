@@ -1,6 +1,6 @@
-"""The program that `test_meshes` starts. It writes what it finds to a JSON file.
+"""The program that `test_processes` starts. It writes what it finds to a JSON file.
 
-python -m tests.estimation.on_a_mesh FILE [the arguments of examples/several_machines.py]
+python -m tests.devices.on_a_mesh FILE [the arguments of examples/several_machines.py]
 """
 
 import collections
@@ -115,6 +115,8 @@ def main():
     example = runpy.run_path(str(EXAMPLE))
     mesh, process = example["mesh"], jax.process_index()
     found = {name: summary(example[name]) for name in ("apart", "together")}
+    found["local_fits"] = summary(example["local"])
+    found["errors"] = [example[n].std_errors().to_numpy().tolist() for n in ("together", "local")]
     found["ragged"] = summary(jssm.fit_many(MODEL, ragged(), mesh=mesh))
     found |= {"calls": dict(calls), "local": [str(device.id) for device in mesh.local_devices]}
     if jax.process_count() == 1:

@@ -1,0 +1,1 @@
+"""Spreading jobs over cores, devices and processes."""

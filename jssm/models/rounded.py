@@ -1,0 +1,109 @@
+"""One form for the common models of one series, with the model itself as data.
+
+A sum of one seasonal ARIMA and of components that have only variances has the reduced form
+
+    phi(L) Phi(L^s) w = theta(L) Theta(L^s) u + phi(L) Phi(L^s) v,
+
+where w is the differenced series. The autocovariances of u and of v are linear in the variances. So
+one program serves all such models: orders are rounded up, with the extra lags held at zero, and the
+period and the two linear maps are arrays.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.base.arrays import multiply
+from jssm.base.sizes import pad_steps, round_up
+from jssm.models.constraints import Numbers, Variance, from_reflections
+from jssm.models.matrices import Free
+from jssm.models.model import Model
+from jssm.models.parameters import ParameterSpace
+from jssm.models.reduced_form import Arma, spectrum
+
+_ORDERS, _VARIANCES = (5, 5, 2, 2), 6  # p, q, P and Q
+_FEWEST_LAGS, _MOST_LAGS = 32, 64
+_WIDTH = max(_ORDERS)
+_STARTS = [_WIDTH * i for i in range(5)]
+_IS_MA = np.array([False, True, False, True])[:, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class _FourGroups(Free):
+    """`Stationary` and `Invertible` groups in turn, mapped together, which compiles faster."""
+
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
+        free = free.reshape(4, _WIDTH)
+        reflections = jnp.where(_IS_MA, jnp.sin(free), -jnp.tanh(free))
+        return (jnp.where(_IS_MA, 1, -1) * from_reflections(reflections.T).T).ravel()
+
+
+ROUNDED_SPACE = ParameterSpace((_FourGroups(("",) * _STARTS[-1], ()), Variance(("",) * _VARIANCES)))
+
+
+class RoundedForm(NamedTuple):
+    """A model as arrays, whose parameters are those of `ROUNDED_SPACE`."""
+
+    seasons: Float[np.ndarray, "seasons lags"]  # one at lags 0, s and 2 s
+    spectra: Float[np.ndarray, "2 variances lags"]  # of v and of u, for each variance at one
+    has_lags: Bool[np.ndarray, " 2"]  # in phi or Phi, and at all
+
+    def arma(self, values: Float[Array, " k"]) -> Arma:
+        """The differenced series' ARMA form at these parameters."""
+        lags, signs = self.seasons.shape[1], np.where(_IS_MA, 1, -1)
+        acovs = jnp.sum(values[None, _STARTS[-1] :, None] * self.spectra, axis=1)
+
+        def filtered(own: Array, seasonal: Array, acov: Array) -> tuple[Array, Array]:
+            spread = jnp.sum(seasonal[: len(self.seasons), None] * self.seasons, axis=0)
+            polynomial = multiply(own, spread)[:lags]
+            halved = jnp.where(np.arange(lags) == 0, acov / 2, acov)
+            one_sided = multiply(halved, spectrum(polynomial))
+            return one_sided[lags - 1 : 2 * lags - 1] + one_sided[:lags][::-1], polynomial
+
+        def with_lags() -> tuple[Array, Array]:
+            coefficients = signs * values[: _STARTS[-1]].reshape(4, _WIDTH)
+            factors = jnp.pad(coefficients, ((0, 0), (1, 0)), constant_values=1)
+            parts, polynomials = jax.vmap(filtered)(factors[:2], factors[2:], acovs)
+            return parts.sum(axis=0), polynomials[0]
+
+        found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs.sum(axis=0), self.seasons[0]))
+        return Arma(found[0], found[1], has_ar=self.has_lags[0])
+
+
+def rounded(model: Model) -> tuple[RoundedForm, Int[np.ndarray, " k"]] | None:
+    """The form of a model that has an ARIMA form, and the places of its parameters. Or None."""
+    places: list[int] = []
+    inside: dict[str, bool] = {}  # for each variance, whether it is the ARIMA's
+    period = None
+    for prefix, part in model._named.items():
+        groups: Any = part._constraints()
+        if (lagged := part._lag_orders) is not None:
+            *orders, step = lagged
+            if period is not None or np.greater(orders, _ORDERS).any():
+                return None
+            places += [_STARTS[i] + lag for i, order in enumerate(orders) for lag in range(order)]
+            period, groups = step, groups[-1:]
+        for group in groups:
+            if not isinstance(group, Variance):
+                return None
+            places.append(_STARTS[-1] + len(inside))
+            inside[f"{prefix}.{group.names[0]}"] = lagged is not None
+
+    zeros = dict.fromkeys(model.param_names, 0.0)
+    forms: Any = [model._reduced_form(zeros | {name: 1.0}) for name in inside]
+    each = [form.autocovariances() for form in forms]
+    lags = round_up(max(len(each[0]), len(forms[0].differences)), _FEWEST_LAGS)
+    if len(inside) > _VARIANCES or lags > _MOST_LAGS:
+        return None
+    spectra = np.zeros((2, _VARIANCES, lags))
+    for j, (acov, is_inside) in enumerate(zip(each, inside.values(), strict=True)):
+        spectra[int(is_inside), j] = pad_steps(acov, lags, 0.0)
+    seasons = np.arange(lags) == (period or 1) * np.arange(max(_ORDERS[2:]) + 1)[:, None]
+    groups = [place // _WIDTH for place in places if place < _STARTS[-1]]
+    has_lags = np.array([0 in groups or 2 in groups, bool(groups)])
+    return RoundedForm(seasons.astype(float), spectra, has_lags), np.array(places)

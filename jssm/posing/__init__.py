@@ -1,0 +1,1 @@
+"""Where a model and its data become a `Problem`, and where a batch is read at its estimates."""

@@ -1,0 +1,186 @@
+"""From a model and a series to a `Problem`."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.base.status import FitStatus, Route
+from jssm.data.series import Series
+from jssm.estimation.filter_objective import COSTLY, FilterObjective
+from jssm.estimation.problem import Case, Estimate, Objective, Problem
+from jssm.estimation.rank_one_objective import RankOneObjective
+from jssm.models.builders import FunctionBuilder, ModelBuilder, as_state_space, as_vector
+from jssm.models.constraints import Direct
+from jssm.models.model import Known, Model
+from jssm.models.parameters import ParameterSpace
+from jssm.routes.choose import Stage, stages_for, ways_to_fit
+from jssm.routes.plan import diffuse_steps, rounded_head
+from jssm.system.observations import prepare
+
+_ROUNDING = 16 * np.finfo(float).eps
+LARGE = 128  # From this many series on, a batch repays programs that are made for its model alone.
+
+
+class Recipe(NamedTuple):
+    """What the problems of a batch have in common."""
+
+    builder: Any
+    space: ParameterSpace
+    large: bool
+    own: bool  # whether the program is for this model alone
+    found: dict[Any, Any]  # what has been worked out for one series, and holds for others
+
+
+@functools.lru_cache(maxsize=64)
+def _builder(model: Model) -> ModelBuilder:
+    return ModelBuilder(model)
+
+
+@functools.lru_cache(maxsize=64)
+def model_recipe(model: Model, large: bool, *held: tuple[str, ...], own: bool = False) -> Recipe:
+    """The recipe for a model, with parameters such that each of the given sets can be held."""
+    space = model._space.separating(*held)
+    own |= large or any(isinstance(group, Direct) for group in space.groups)
+    return Recipe(_builder(model), space, large, own, {})
+
+
+def function_recipe(function: Any, params: Any, large: bool) -> Recipe:
+    """The recipe for a user's function as it is now, to start from these parameters."""
+    space = ParameterSpace.unconstrained(as_vector(params), known_units=False)
+    return Recipe(FunctionBuilder(function, params), space, large, True, {})
+
+
+def recipe_at(model: Any, params: Any, large: bool, fixed: tuple[str, ...]) -> Recipe:
+    """The recipe for a model or a function that has been fitted."""
+    if isinstance(model, Model):
+        return model_recipe(model, large, fixed)
+    return function_recipe(model, params, large)
+
+
+@functools.lru_cache(maxsize=64)
+def _diffuse_count(model: Model, shapes: tuple[tuple[int, ...] | None, ...]) -> int:
+    known = tuple(None if shape is None else np.zeros((1, *shape)) for shape in shapes)
+    blocks = model._blocks(_builder(model).example, known)
+    return sum(block.diffuse.shape[1] for block in blocks)
+
+
+def _facts(model: Model, known: Known, units: np.ndarray) -> tuple[int, bool, np.ndarray]:
+    """The number of diffuse states, whether they absorb a constant, and the gauge."""
+    diffuse = _diffuse_count(model, tuple(None if x is None else x.shape[1:] for x in known))
+    has_level = any(part._has_level(x) for part, x in zip(model._components, known, strict=True))
+    return diffuse, has_level, model._gauge(known, units)
+
+
+@functools.lru_cache(maxsize=64)
+def _plain_facts(model: Model) -> tuple[int, bool, np.ndarray]:
+    """`_facts` for one series with no regressors or times, found once for a whole batch."""
+    return _facts(model, (None,) * len(model._components), np.ones(1))
+
+
+def _noise_size(y: np.ndarray) -> float:
+    observed = y[~np.isnan(y)]
+    steps = np.abs(np.diff(observed))
+    return steps.mean() if steps.any() else np.abs(observed).max(initial=0) or 1
+
+
+def case_of(model: Model, series: Series) -> Case:
+    """A series as a search for this model's parameters takes it."""
+    y, known = series.y, model._known(series)
+    present = ~np.isnan(y)
+    units: Any = 1.0
+    if y.ndim == 1 and all(x is None for x in known):
+        diffuse, has_level, gauge = _plain_facts(model)
+    else:
+        units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
+        rows = present if y.ndim == 1 else present.any(axis=1)
+        observed = tuple(None if x is None else x[rows] for x in known)
+        diffuse, has_level, gauge = _facts(model, observed, units)
+    counts = int(np.count_nonzero(present)), diffuse, max(model._state_count, 1)
+    if not counts[0]:
+        return Case(y, known, gauge, *counts)
+    centred, offset = y, np.zeros(())
+    if has_level:  # Then taking out an offset changes nothing, and saves digits.
+        first = present.argmax(axis=0)
+        offset = y[first] if y.ndim == 1 else y[first, np.arange(len(first))]
+        centred = y - offset
+    size, largest = (np.fmax.reduce(np.abs(values / units), None) for values in (centred, y))
+    return Case(centred, known, gauge, *counts, size or 1, _ROUNDING * largest, offset)
+
+
+def _check_columns(series: Series) -> None:
+    if series.y.ndim == 2 and (seen := ~np.isnan(series.y).all(axis=0)).any() and not seen.all():
+        empty = (series.columns or range(len(seen)))[int(seen.argmin())]
+        raise ValueError(f"The column {empty!r} of y has no observed value. Drop it.")
+
+
+def _case_of_function(builder: FunctionBuilder, k: int, y: np.ndarray) -> Case:
+    ssm, values = as_state_space(builder.example, y)
+    (m, q), scalars = ssm.diffuse.shape, int(np.count_nonzero(~np.isnan(y)))
+    if scalars > q and (not builder.can_pad or y.size != len(y) * ssm.design.shape[-2]):
+        prepare(ssm, values)  # It raises if the shapes do not agree.
+    return Case(y[:, 0] if y.shape[1:] == (1,) else y, None, np.ones(k), scalars, q, m)
+
+
+def _once(recipe: Recipe, key: Hashable, find: Callable[[], Any]) -> Any:
+    if (found := recipe.found.get(key)) is None:
+        if len(recipe.found) > 1024:
+            recipe.found.clear()
+        found = recipe.found[key] = (find(),)
+    return found[0]
+
+
+def _head(recipe: Recipe, case: Case) -> int | None:
+    """A bound on the diffuse phase, found once for each pattern of gaps and of zero regressors.
+
+    It is only a forecast. A series that outlasts it is inaccurate, and takes the next route.
+    """
+
+    def find() -> int | None:
+        ssm, y = recipe.builder.example_system(case.known, case.y)
+        return rounded_head(diffuse_steps(ssm, ~np.isnan(y).reshape(len(y), -1)), len(y))
+
+    patterns = [np.isnan(case.y), *(x != 0 for x in case.known or () if x is not None)]
+    return _once(recipe, tuple(x[: len(case.y) // 2].tobytes() for x in patterns), find)
+
+
+def general_objectives(recipe: Recipe, case: Case, method: str) -> list[Objective]:
+    """The filters that a method may take for a series, in order."""
+    n = len(case.y)
+
+    def find() -> list[Objective]:
+        stages = stages_for(method, n, case.diffuse)
+        return [FilterObjective.of(recipe.builder, stage, n) for stage in stages]
+
+    return _once(recipe, (method, n, case.diffuse), find)
+
+
+def sharpened(objective: Any, recipe: Recipe, case: Case) -> Objective:
+    """The objective, ordinary after the diffuse phase if that repays its larger program."""
+    if getattr(objective, "stage", None) != Stage(Route.EXACT) or not recipe.builder.states:
+        return objective
+    if not (recipe.large or len(case.y) * case.states**2 > COSTLY):
+        return objective
+    stage = Stage(Route.EXACT, _head(recipe, case))
+    return FilterObjective(recipe.builder, stage, objective.length)
+
+
+def pose(recipe: Recipe, series: Series, method: str, ahead: int = 0) -> Problem | Estimate:
+    """The problem of fitting one series, or the estimate that says why it cannot be fitted."""
+    builder, space = recipe[:2]
+    try:
+        if isinstance(builder, FunctionBuilder):
+            case = _case_of_function(builder, len(space.names), series.y)
+        else:
+            _check_columns(series)
+            case = case_of(builder.model, series)
+        if case.scalars <= case.diffuse:
+            return Estimate.too_short(case.scalars, case.diffuse)
+        case = case._replace(ahead=ahead) if ahead else case
+        tries = method in ("auto", "rank_one")
+        rank_one = RankOneObjective.of(builder, case, recipe.own) if tries else None
+        first, *rest = ways_to_fit(method, rank_one, general_objectives(recipe, case, method))
+        return Problem(space, (sharpened(first, recipe, case), *rest), case)
+    except (TypeError, ValueError) as error:
+        return Estimate.refused(FitStatus.INVALID_DATA, error)

@@ -1,0 +1,113 @@
+"""Forecasts, components and derivatives of many fitted series, a chunk at a time.
+
+Each function gives None for a series whose result it cannot vouch for. That series is then read by
+itself, which tries the other routes and raises the proper error.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.base.runtime import library_settings
+from jssm.data.series import Series
+from jssm.estimation.chunks import for_each_chunk
+from jssm.estimation.curvature import Curvature, same_loglik
+from jssm.estimation.differences import curvatures
+from jssm.estimation.problem import Problem
+from jssm.estimation.program import Chunk
+from jssm.models.parameters import Vector
+from jssm.posing.problems import Recipe, pose, sharpened
+
+
+class Fitted(NamedTuple):
+    """One series with its estimates."""
+
+    recipe: Recipe
+    series: Series
+    values: Vector
+    loglik: float
+    method: str
+
+
+MeanAndVar = tuple[np.ndarray, np.ndarray]
+
+
+def _problem(one: Fitted, methods: Sequence[str], ahead: int = 0) -> Problem | None:
+    """The problem on the route of the fit, or else on the exact one, if among the methods."""
+    problem = pose(one.recipe, one.series, "auto", ahead)
+    if not isinstance(problem, Problem) or not np.isfinite(one.loglik):
+        return None
+    method = "exact" if one.method == "rank_one" and "rank_one" not in methods else one.method
+    if method == "rank_one" and problem.objectives[0].method != method:
+        method = "exact"
+    found = [way for way in problem.objectives if way.method == method and method in methods]
+    ways = tuple(sharpened(way, one.recipe, problem.case) for way in found)
+    return problem._replace(objectives=ways) if ways else None
+
+
+def _each(
+    fitted: Sequence[Fitted], problem_of: Callable[[int], Any], work: Callable[..., Iterable[Any]]
+) -> list[Any]:
+    """`work(chunk, values, logliks)` for every chunk, as a result for each series."""
+
+    def run(chunk: Chunk, positions: list[int]) -> Iterable[Any]:
+        values, logliks = zip(*(fitted[i][2:4] for i in positions), strict=True)
+        return work(chunk, np.array(values), np.array(logliks))
+
+    with library_settings():
+        posed = ((i, problem_of(i)) for i in range(len(fitted)))
+        found = for_each_chunk(((i, one) for i, one in posed if one), len(fitted), run)
+    return [found.get(i) for i in range(len(fitted))]
+
+
+def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanAndVar | None]:
+    """The means and variances of the coming steps, (steps, p) each."""
+
+    def problem_of(i: int) -> Problem | None:
+        past, future = fitted[i].series, futures[i]
+        arrays = [name for name in ("y", "exog", "times") if getattr(past, name) is not None]
+        both: Any = {n: np.concatenate([getattr(past, n), getattr(future, n)]) for n in arrays}
+        whole = fitted[i]._replace(series=dataclasses.replace(past, **both))
+        return _problem(whole, ("rank_one", "exact"), len(future))
+
+    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
+        by_gaps = chunk.objective.method == "rank_one"
+        found = chunk.read("gap_estimates" if by_gaps else "predictions", values)
+        holds = found.holds & same_loglik(found.loglik, logliks)
+        for case, mean, var, ok in zip(chunk.cases, found.mean, found.var, holds, strict=True):
+            stop = len(case.y)
+            if by_gaps:  # The coming steps are the last gaps after the first observation.
+                stop -= case.scalars + int(np.isnan(case.y).argmin())
+            steps = slice(stop - case.ahead, stop)
+            yield (mean[steps] + case.offset, np.maximum(var[steps], 0)) if ok else None
+
+    return _each(fitted, problem_of, work)
+
+
+def components(fitted: Sequence[Fitted]) -> list[MeanAndVar | None]:
+    """The smoothed means and variances of the components and then the noise, (n, p, parts)."""
+
+    def problem_of(i: int) -> Problem | None:
+        problem = _problem(fitted[i], ("exact",))
+        # The offset belongs to one component or another, so here it stays in.
+        return problem and problem._replace(case=problem.case._replace(y=fitted[i].series.y))
+
+    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
+        found = chunk.read("components", values)
+        holds = found.holds & same_loglik(found.loglik, logliks)
+        for case, mean, var, ok in zip(chunk.cases, found.mean, found.var, holds, strict=True):
+            yield (mean[: len(case.y)], np.maximum(var[: len(case.y)], 0)) if ok else None
+
+    return _each(fitted, problem_of, work)
+
+
+def derivatives(fitted: Sequence[Fitted], fixed: Sequence[str]) -> list[Curvature | None]:
+    """The gradient and the Hessian for the parameters that are not fixed."""
+
+    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> list[Curvature | None]:
+        return curvatures(chunk, values, ~chunk.space.among(fixed), logliks)
+
+    methods = "rank_one", "exact", "collapsed", "augmented"
+    return _each(fitted, lambda i: _problem(fitted[i], methods), work)
