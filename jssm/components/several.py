@@ -1,13 +1,13 @@
 """Components of one series, extended to several: independent, correlated or common."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jssm.base.arguments import check_count
-from jssm.base.arrays import vector
+from jssm.base.arrays import array_module, vector
 from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, constant_block, loaded
 from jssm.models.constraints import Constraint, Variance
@@ -133,8 +133,53 @@ class _Copies(Joint):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class _Independent(_Copies):
+    columns: tuple[str, ...] | None = None  # the columns of y that get a copy, or None for all
+    # Their positions in y. Programs are keyed on these, since the key leaves out all names.
+    _positions: tuple[int, ...] | None = None
+
+    def __repr__(self) -> str:
+        chosen = "" if self.columns is None else f", series={list(self.columns)}"
+        return f"independent({self.part!r}{chosen})"
+
+    def _chosen(self) -> list[int]:
+        return list(self._positions or range(len(self._series)))
+
+    @property
+    def _copies(self) -> tuple[str, ...]:
+        return tuple(self._series[i] for i in self._chosen())
+
+    def _with_columns(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> Component:
+        bound: Any = super()._with_columns(series, regressors)
+        if self.columns is None:
+            return bound
+        if unknown := [name for name in self.columns if name not in series]:
+            raise ValueError(
+                f"{self!r} names {unknown}, but the columns of y are {list(series)}. Give series "
+                "as column names, or for an array as positions from 0."
+            )
+        positions = tuple(sorted(map(series.index, self.columns)))
+        return dataclasses.replace(bound, _positions=positions)
+
+    def _has_level(self, known: Any) -> bool:
+        return self._copies == self._series and super()._has_level(known)
+
+    def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
+        return super()._units(known, series[self._chosen()])
+
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
-        return add_blocks(self._loaded(params, known, np.eye(len(self._series))))
+        loadings = np.eye(len(self._series))[:, self._chosen()]
+        block = add_blocks(self._loaded(params, known, loadings))
+        if self.columns is None:
+            return block
+        # A missing regressor is NaN, which a loading of zero would pass on to the other series.
+        Z = block.design
+        applies = np.broadcast_to(loadings.any(axis=1, keepdims=True), Z.shape)
+        return block._replace(design=array_module(Z).where(applies, Z, 0))
+
+
+def is_selective(component: Component) -> bool:
+    """Whether the component is given only to the columns of y that it names."""
+    return isinstance(component, _Independent) and component.columns is not None
 
 
 def _kronecker(left: Any, right: Any) -> Any:
@@ -236,12 +281,32 @@ def _each(model: Model, kind: type[_Copies], **options: Any) -> Model:
     return Model(*parts) if len(parts) > 1 else parts[0]
 
 
-def independent(model: Model) -> Model:
+def independent(model: Model, *, series: Iterable[Hashable] | Hashable = None) -> Model:
     """Give each column of y its own copy of the components, with its own parameters.
 
     A parameter such as `irregular.var` becomes `irregular.var[column]`.
+
+    Args:
+        model: A sum of components of one series.
+        series: The columns that get a copy: their names, or for an array their positions from 0.
+            By default all. The components add nothing to the other columns.
+
+    Example:
+        >>> seats = jssm.datasets.seat_belts()[["front", "rear"]]
+        >>> law = jssm.independent(jssm.Intervention("1983-02"), series=["front"])
+        >>> jssm.bind(jssm.correlated(jssm.Level()) + law, seats).state_names
+        ('level.level[front]', 'level.level[rear]', 'step.effect[front]')
     """
-    return _each(model, _Independent)
+    if series is None:
+        return _each(model, _Independent)
+    found: Any = series
+    if getattr(found, "ndim", 1) > 1 or hasattr(found, "iloc"):
+        raise TypeError("series must be names of columns of y. Pass the data to jssm.fit.")
+    listed = isinstance(found, Iterable) and not isinstance(found, str)
+    names = tuple(map(str, found if listed else [found]))
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"series must be one or more distinct columns of y; found {list(names)}.")
+    return _each(model, _Independent, columns=names)
 
 
 def correlated(model: Model) -> Model:

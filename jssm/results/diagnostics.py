@@ -12,6 +12,7 @@ from jssm.inference.prediction import Predictions
 Residuals = Float[np.ndarray, " n"]
 ByLag = Float[np.ndarray, " lags"]
 _FEWEST = 4
+_TESTS = "ljung_box", "normality", "heteroskedasticity"
 
 
 class Statistic(NamedTuple):
@@ -50,6 +51,8 @@ def diagnose(
 ) -> dict[str, Statistic]:
     """Ljung and Box's test, Bowman and Shenton's test of normality, and a variance ratio.
 
+    Where there is an `obstacle`, each test is NaN with no degrees of freedom.
+
     Args:
         residuals: Standardised residuals, with NaN where there is none.
         lags: The autocorrelations to test. By default the root of their number, plus `fitted`.
@@ -57,8 +60,8 @@ def diagnose(
     """
     from scipy import special  # Slow to import.
 
-    if reason := obstacle(residuals):
-        raise ValueError(f"No diagnostics can be given: {reason}.")
+    if obstacle(residuals):
+        return dict.fromkeys(_TESTS, Statistic(np.nan, 0, np.nan))
     e = residuals[~np.isnan(residuals)]
     n = len(e)
     lags = min(math.isqrt(n) + fitted, n - 1) if lags is None else lags
@@ -70,11 +73,12 @@ def diagnose(
     with np.errstate(divide="ignore", invalid="ignore"):
         H = np.sum(e[-h:] ** 2) / np.sum(e[:h] ** 2)
     tail = min(special.fdtr(h, h, H), special.fdtrc(h, h, H))
-    return {
-        "ljung_box": Statistic(float(Q), df, float(special.chdtrc(df, Q)) if df else np.nan),
-        "normality": Statistic(float(N), 2, float(special.chdtrc(2, N))),
-        "heteroskedasticity": Statistic(float(H), h, float(2 * tail)),
-    }
+    found = (
+        Statistic(float(Q), df, float(special.chdtrc(df, Q)) if df else np.nan),
+        Statistic(float(N), 2, float(special.chdtrc(2, N))),
+        Statistic(float(H), h, float(2 * tail)),
+    )
+    return dict(zip(_TESTS, found, strict=True))
 
 
 def standardised(predictions: Predictions, y: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p"]:

@@ -1,5 +1,6 @@
 """What `jssm.fit` returns. Everything derived is worked out on demand."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -14,7 +15,7 @@ from jssm.data.series import Series
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.problem import Estimate
 from jssm.models.model import Model
-from jssm.results import tables
+from jssm.results import tables, zeros
 from jssm.results.forecast import Forecast
 from jssm.results.history import History, Stretch, called
 from jssm.results.summary import Report, summarise
@@ -153,7 +154,8 @@ class Fit:
     def coefficients(self) -> Any:
         """A DataFrame of regression and intervention effects, with `estimate` and `std_error`.
 
-        A drifting coefficient is given at the last step; `states` has its path.
+        A drifting coefficient is given at the last step. `states` has its path, and
+        `plot_components` draws it.
         """
         return tables.coefficients(self._history)
 
@@ -186,6 +188,9 @@ class Fit:
 
     def diagnostics(self, lags: int | None = None) -> Any:
         """A DataFrame of tests on `residuals`: `ljung_box`, `normality` and `heteroskedasticity`.
+
+        The tests are NaN for a series with under four residuals, or with all of them equal, as in a
+        degenerate fit.
 
         Args:
             lags: The autocorrelations in the Ljung-Box test. By default enough to leave it the
@@ -237,18 +242,29 @@ class Fit:
         source = self._updated[0] if self._updated else self
         return dataclasses.replace(self, loglik=loglik, _updated=(source, history), _rank=None)
 
-    def plot_components(self, *, level: float = 0.95, series: Hashable = None) -> Any:
+    def plot_components(
+        self, *, level: float = 0.95, series: Hashable | list[Hashable] = None
+    ) -> Any:
         """Draw the signal over the data, and each component, and return the matplotlib figure.
+
+        The path of each drifting coefficient follows. A component that vanishes because its
+        variance is zero is a flat line with no band.
 
         Args:
             level: The probability of the bands.
-            series: The column of y to show, if it has several.
+            series: The column of y to show, or a list of them. By default all, side by side.
         """
-        return tables.plot_components(self._history, level, series)
+        zero = []
+        # With no derivatives nothing can be called zero, so the estimates are drawn as they are.
+        with contextlib.suppress(FloatingPointError):
+            zero = zeros.zero_variances(self._uncertainty)
+        return tables.plot_components(self._history, level, series, zero)
 
-    def plot_diagnostics(self, *, lags: int | None = None, series: Hashable = None) -> Any:
+    def plot_diagnostics(
+        self, *, lags: int | None = None, series: Hashable | list[Hashable] = None
+    ) -> Any:
         """Draw `residuals` in time, as a histogram, a Q-Q plot and a correlogram of `lags` lags.
 
-        `series` and the result are as for `plot_components`.
+        `series` and the result are as for `plot_components`. Several series get a row each.
         """
         return tables.plot_diagnostics(self._history, lags, series)

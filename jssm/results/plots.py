@@ -1,14 +1,28 @@
 """Pictures of forecasts, components and residuals. matplotlib is imported when one is drawn."""
 
+import itertools
 import math
 import statistics
-from typing import Any
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jssm.results.diagnostics import autocorrelations
+from jssm.results.diagnostics import Residuals, autocorrelations, obstacle
 
 _DATA, _MODEL = "0.25", "C0"
+_MOST_COLUMNS = 3  # of series side by side
+
+
+class Curve(NamedTuple):
+    """One panel: a line, the half width of its band if it has one, and any data to show as dots."""
+
+    title: str
+    mean: Float[np.ndarray, " n"]
+    half: Float[np.ndarray, " n"] | None
+    data: Float[np.ndarray, " n"] | None = None
 
 
 def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any, Any]:
@@ -29,14 +43,27 @@ def plain_label(label: Any) -> str:
     return "" if label is None else str(label).replace("$", r"\$")
 
 
-def _times(data: Any, first: int = 0) -> Any:
+def _times(index: Any, steps: int, first: int = 0) -> Any:
     """The data's index as matplotlib can place it, or else positions."""
-    index = getattr(data, "index", None)
     if hasattr(index, "to_timestamp"):
-        return index.to_timestamp()  # type: ignore[union-attr]
+        return index.to_timestamp()
     if index is not None and index.dtype.kind in "iufM":
         return index
-    return first + np.arange(len(data))
+    return first + np.arange(steps)
+
+
+def _title(ax: Any, text: str) -> None:
+    ax.set_title(plain_label(text), loc="left", fontsize="medium")
+
+
+def _few_dates(ax: Any) -> None:
+    """Label a date axis briefly, so that the labels fit a narrow panel."""
+    from matplotlib import dates
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        locator = dates.AutoDateLocator(locator.tz, minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
 
 
 def _line(ax: Any, x: Any, values: np.ndarray, **style: Any) -> None:
@@ -62,7 +89,8 @@ def fan(data: Any, mean: Any, sd: Any, widths: dict[float, float], past: Any, ax
     if len(axes) != p:
         raise ValueError(f"ax must hold one axes for each of the {p} series; found {len(axes)}.")
     names = getattr(data, "columns", [getattr(data, "name", None)] * p)
-    before, ahead = _times(data)[shown], _times(mean, len(y))
+    before = _times(getattr(data, "index", None), len(y))[shown]
+    ahead = _times(getattr(mean, "index", None), len(centre), len(y))
     for i, panel in enumerate(axes):
         _line(panel, before, y[shown, i], color=_DATA, linewidth=1, label="observed")
         _line(panel, ahead, centre[:, i], color=_MODEL, label="forecast")
@@ -74,30 +102,65 @@ def fan(data: Any, mean: Any, sd: Any, widths: dict[float, float], past: Any, ax
     return axes[0].figure
 
 
-def panels(y: np.ndarray, mean: Any, half: Any) -> Any:
-    """A panel for each column of a table, within a band. The first also shows the data."""
-    figure, axes = new_figure(mean.shape[1], 1, 1.8, sharex=True)
-    x = _times(mean)
-    axes[0].plot(x, y, ".", color=_DATA, markersize=3)
-    for i, (ax, name) in enumerate(zip(axes, mean.columns, strict=True)):
-        values = mean.iloc[:, i].to_numpy()
-        _line(ax, x, values, color=_MODEL, linewidth=1)
-        _band(ax, x, values, half.iloc[:, i].to_numpy(), alpha=0.25)
-        lost = " (not identified)" if np.isnan(values).all() else ""
-        ax.set_title(plain_label(name) + lost, loc="left", fontsize="medium")
+def _curve(ax: Any, x: Any, curve: Curve) -> None:
+    if curve.data is not None:
+        ax.plot(x, curve.data, ".", color=_DATA, markersize=3)
+    _line(ax, x, curve.mean, color=_MODEL, linewidth=1)
+    if curve.half is None:
+        ax.set_yticks([0])
+    else:
+        _band(ax, x, curve.mean, curve.half, alpha=0.25)
+    _title(ax, curve.title + " (not identified)" * bool(np.isnan(curve.mean).all()))
+
+
+def panels(index: Any, series: Sequence[Sequence[Curve]]) -> Any:
+    """A column of panels for each series. Many series go on in further blocks below."""
+    blocks, depth = math.ceil(len(series) / _MOST_COLUMNS), max(map(len, series))
+    columns = math.ceil(len(series) / blocks)
+    figure, axes = new_figure(blocks * depth, columns, 1.8, sharex=True)
+    figure.set_figwidth(3 + 5 * columns)
+    stacks = axes.reshape(blocks, depth, columns).swapaxes(1, 2).reshape(-1, depth)
+    x = _times(index, len(series[0][0].mean))
+    for stack, curves in itertools.zip_longest(stacks, series, fillvalue=()):
+        for ax, curve in itertools.zip_longest(stack, curves):
+            ax.remove() if curve is None else _curve(ax, x, curve)
+        if curves:
+            stack[len(curves) - 1].tick_params(labelbottom=True)
+    _few_dates(axes[0])
     return figure
 
 
-def checks(residuals: Any, lags: int | None) -> Any:
-    """Standardised residuals in time, their histogram, a normal Q-Q plot and their correlogram."""
-    values, normal = np.asarray(residuals), statistics.NormalDist()
+def checks(index: Any, series: Sequence[tuple[str, Residuals]], lags: int | None) -> Any:
+    """Standardised residuals in time, their histogram, a normal Q-Q plot and their correlogram.
+
+    Each series comes with the text that starts its titles. Several series get a row each.
+    """
+    figure, axes = new_figure(2, 2, 2.8) if len(series) == 1 else new_figure(len(series), 4, 2.4)
+    if len(series) > 1:
+        figure.set_figwidth(14)
+    titles = "Standardised residuals", "Histogram and N(0, 1)", "Normal Q-Q", "Autocorrelations"
+    for (trace, *others), (prefix, values) in zip(axes.reshape(-1, 4), series, strict=True):
+        x = _times(index, len(values))
+        trace.axhspan(-1.96, 1.96, color=_MODEL, alpha=0.12, linewidth=0)
+        _line(trace, x, values, color=_DATA, linewidth=1)
+        _few_dates(trace)
+        if reason := obstacle(values):
+            for ax in others:
+                note = textwrap.fill(f"Nothing to draw, as {reason}.", 30)
+                ax.text(0.5, 0.5, note, ha="center", va="center", color=_DATA)
+                ax.set_axis_off()
+        else:
+            _distribution(others, values, lags)
+        for ax, title in zip((trace, *others), titles, strict=True):
+            _title(ax, prefix + title)
+    return figure
+
+
+def _distribution(axes: Sequence[Any], values: Residuals, lags: int | None) -> None:
+    """Draw the histogram, the Q-Q plot and the correlogram of one series' residuals."""
+    (histogram, quantiles, correlogram), normal = axes, statistics.NormalDist()
     e = np.sort(values[~np.isnan(values)])
     r, var = autocorrelations(values, min(24, len(e) // 2) if lags is None else lags)
-    figure, (trace, histogram, quantiles, correlogram) = new_figure(2, 2, 2.8)
-
-    trace.axhspan(-1.96, 1.96, color=_MODEL, alpha=0.12, linewidth=0)
-    _line(trace, _times(residuals), values, color=_DATA, linewidth=1)
-    trace.tick_params(axis="x", labelrotation=30)
 
     grid = np.linspace(min(e[0], -3.5), max(e[-1], 3.5), 200)
     histogram.hist(e, bins=min(math.isqrt(len(e)) + 2, 50), density=True, color="0.75")
@@ -114,8 +177,3 @@ def checks(residuals: Any, lags: int | None) -> Any:
     correlogram.axhline(0, color=_DATA, linewidth=0.6)
     correlogram.xaxis.get_major_locator().set_params(integer=True)
     correlogram.set_xlabel("lag")
-
-    titles = "Standardised residuals", "Histogram and N(0, 1)", "Normal Q-Q", "Autocorrelations"
-    for ax, title in zip(figure.axes, titles, strict=True):
-        ax.set_title(title, loc="left", fontsize="medium")
-    return figure

@@ -11,8 +11,9 @@ import numpy as np
 
 from jssm.models.model import Model
 from jssm.results.diagnostics import obstacle
-from jssm.results.tables import residual_tests, standardised_residuals
+from jssm.results.tables import drifting_coefficients, residual_tests, standardised_residuals
 from jssm.results.uncertainty import flat_params
+from jssm.results.zeros import zero_variances
 
 if TYPE_CHECKING:
     from jssm.results.fit import Fit
@@ -100,6 +101,7 @@ def _parameters(fit: "Fit", kind: str, notes: list[str]) -> TextTable:
     values = flat_params(fit.model, fit.params)
     try:
         errors, boundary = fit._uncertainty.std_errors(kind), fit.at_boundary
+        values |= dict.fromkeys(zero_variances(fit._uncertainty), 0.0)
     except FloatingPointError as error:
         errors, boundary = dict.fromkeys(values, np.nan), ()
         notes.append(str(error))
@@ -117,14 +119,31 @@ def _parameters(fit: "Fit", kind: str, notes: list[str]) -> TextTable:
     return TextTable(("Parameter", "estimate", "std. error"), rows)
 
 
-def _coefficients(fit: "Fit") -> TextTable:
-    rows = []
+def _std_error(error: float) -> str:
+    return "not identified" if np.isinf(error) else _number(error, ".4g")
+
+
+def _coefficients(fit: "Fit", notes: list[str]) -> list[TextTable]:
+    """A table of the constant coefficients with their tests, and one of those that drift."""
+    constant, drifting, places = [], [], drifting_coefficients(fit._history)
     for name, estimate, error in fit.coefficients().itertuples():
-        z = estimate / error if error > 0 else np.nan
-        test = _number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")
-        shown = "not identified" if np.isinf(error) else _number(error, ".4g")
-        rows.append((name, _number(estimate), shown, *test))
-    return TextTable(("Coefficient", "estimate", "std. error", "z", "p-value"), rows)
+        if name in places:
+            path = fit._history.smoothed.state.mean[:, places[name]]
+            values = map(_number, (path.min(), path.max(), estimate))
+            drifting.append((name, *values, _std_error(error)))
+        else:
+            z = estimate / error if error > 0 else np.nan
+            test = _number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")
+            constant.append((name, _number(estimate), _std_error(error), *test))
+    if drifting:
+        notes.append(
+            "A drifting coefficient has no single value to test. Its standard error is that at the "
+            "last step, and plot_components() draws its path."
+        )
+    return [
+        TextTable(("Coefficient", "estimate", "std. error", "z", "p-value"), constant),
+        TextTable(("Drifting coefficient", "lowest", "highest", "last", "std. error"), drifting),
+    ]
 
 
 def _tests(fit: "Fit", lags: int | None, notes: list[str]) -> TextTable:
@@ -155,5 +174,5 @@ def summarise(fit: "Fit", kind: str, lags: int | None) -> Report:
         steps = len(fit._estimated_on())
         notes.append(f"The parameters were estimated on the first {steps} steps.")
     tables = [_facts(fit), _parameters(fit, kind, notes)]
-    tables += [_coefficients(fit), _tests(fit, lags, notes)]
+    tables += [*_coefficients(fit, notes), _tests(fit, lags, notes)]
     return Report(_title(fit.model), [table for table in tables if table.rows], notes)

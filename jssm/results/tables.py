@@ -1,17 +1,19 @@
 """What a fitted model says about its data, as tables under the names of its components."""
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jssm.base.arguments import check_choice
+from jssm.components.several import is_selective
 from jssm.data.calendar import pandas
-from jssm.data.labels import Labels
 from jssm.inference.smoothed import Moments, auxiliary
 from jssm.models.binding import Part
 from jssm.models.model import Model
-from jssm.results import diagnostics, plots
+from jssm.results import diagnostics, plots, zeros
 from jssm.results.forecast import quantile
 from jssm.results.history import History, called
 from jssm.system.padding import over_time
@@ -106,19 +108,36 @@ def _at_the_last_step(history: History, states: list[int]) -> tuple[np.ndarray, 
     return mean[states], np.sqrt(np.diagonal(cov)[states])
 
 
-def coefficients(history: History) -> Any:
-    """A row for each regression effect, under the shortest name that tells it apart."""
+def _short_name(history: History, part: Part, state: int) -> str:
+    """A state's name, or its component's alone where that leaves nothing unsaid."""
+    alone = len(part.labels) == 1 and not is_selective(history.model._named[part.name])
+    return part.name if alone else f"{part.name}.{part.labels[state]}"
+
+
+def _coefficient_states(history: History) -> list[tuple[str, int]]:
+    """Each regression effect's shortest name that tells it apart, and its place in the state."""
     where, short = [], []
     for part in history.parts:
         regression = history.model._named[part.name]._columns() != ()
         for i in part.coefficients:
             where.append(part.states.start + i)
-            own = part.name if len(part.labels) == 1 else f"{part.name}.{part.labels[i]}"
-            short.append(part.labels[i] if regression else own)
+            short.append(part.labels[i] if regression else _short_name(history, part, i))
     full = [_state_names(history)[i] for i in where]
     names = [s if short.count(s) == 1 else name for s, name in zip(short, full, strict=True)]
-    last = np.transpose(_at_the_last_step(history, where)) if where else None
-    return pandas().DataFrame(last, names, ["estimate", "std_error"], dtype=float)
+    return list(zip(names, where, strict=True))
+
+
+def coefficients(history: History) -> Any:
+    """A row for each regression effect, at the last step."""
+    found = _coefficient_states(history)
+    last = np.transpose(_at_the_last_step(history, [i for _, i in found])) if found else None
+    return pandas().DataFrame(last, [n for n, _ in found], ["estimate", "std_error"], dtype=float)
+
+
+def drifting_coefficients(history: History) -> dict[str, int]:
+    """The place in the state of each regression effect that changes in time."""
+    found, selection = _coefficient_states(history), history.ssm.selection
+    return {name: i for name, i in found if np.any(selection[..., i, :])}
 
 
 def unidentified_states(history: History) -> tuple[str, ...]:
@@ -169,33 +188,62 @@ def auxiliary_residuals(history: History) -> Any:
         names += [f"disturbance{j}" for j in range(moves.shape[1])]
     for part in _with_states(history):
         for i in moves[part.states, part.disturbances].argmax(axis=0):
-            names.append(part.name if len(part.labels) == 1 else f"{part.name}.{part.labels[i]}")
+            names.append(_short_name(history, part, i))
     values = auxiliary(ssm, history.whole.y)[:, : len(names)]
     return pandas().DataFrame(values, history.whole.labels.index, names)
 
 
-def _column(history: History, series: Any) -> int:
+def _shown(history: History, series: Any) -> dict[int, str]:
+    """The positions of the columns of y to draw, and the text that starts each one's titles."""
     columns = [] if history.whole.labels.columns is None else list(history.whole.labels.columns)
     if series is None and len(columns) <= 1:
-        return 0
-    if series not in columns:
-        raise ValueError(f"series must be a column of y, one of {columns}; found {series!r}.")
-    return columns.index(series)
+        return {0: ""}
+    wanted = columns if series is None else series if isinstance(series, list) else [series]
+    if not wanted or any(name not in columns for name in wanted):
+        raise ValueError(
+            f"series must be a column of y, one of {columns}, or a list of them; found {series!r}."
+        )
+    return {columns.index(name): f"{name}: " * (len(wanted) > 1) for name in wanted}
 
 
-def plot_components(history: History, level: float, series: Any) -> Any:
-    """Draw the signal over the data, and each component below."""
-    i, width, components = _column(history, series), quantile(level), named_components(history)
-    shown = {"data and signal": _signal(history)}
-    shown |= {k: v for k, v in components.items() if k != "signal" or history.parts}
-    one = Labels(history.whole.labels.index, None)
-    mean, sd = (one.table({k: v[j][:, [i]] for k, v in shown.items()}) for j in range(2))
-    return plots.panels(history.whole.y[:, i], mean, width * sd)
+def _present(history: History, ssm: StateSpace) -> dict[str, Bool[np.ndarray, " p"]]:
+    """For each component, the series to which it adds anything in this system."""
+    states = zeros.contributions(ssm)
+    present = {part.name: states[:, part.states].any(axis=1) for part in _with_states(history)}
+    return present | {_noise_name(history): zeros.nonzero(ssm, "obs_cov").any(axis=1)}
+
+
+def plot_components(history: History, level: float, series: Any, zero: Collection[str]) -> Any:
+    """Draw the signal over the data, each component, and each drifting coefficient.
+
+    `zero` names the variances to show as zero.
+    """
+    shown, width, components = _shown(history, series), quantile(level), named_components(history)
+    fitted = _present(history, history.ssm)
+    left = _present(history, zeros.system_without(history, zero))
+    y, seen = history.whole.y, zeros.nonzero(history.ssm, "design")
+    paths = drifting_coefficients(history)
+
+    def curve(title: str, moments: Moments, column: int) -> plots.Curve:
+        return plots.Curve(title, moments.mean[:, column], width * moments.sd[:, column])
+
+    def curves(i: int, prefix: str) -> list[plots.Curve]:
+        drawn = [curve(f"{prefix}data and signal", _signal(history), i)._replace(data=y[:, i])]
+        for name in filter(fitted.__contains__, components):
+            if left[name][i]:
+                drawn.append(curve(prefix + name, components[name], i))
+            elif fitted[name][i] or not fitted[name].any():  # Else it belongs to other series.
+                drawn.append(plots.Curve(f"{prefix}{name} (zero)", np.zeros(len(y)), None))
+        for name, j in paths.items():
+            if seen[i, j] or not seen[:, j].any():
+                drawn.append(curve(f"{prefix}coefficient of {name}", history.smoothed.state, j))
+        return drawn
+
+    return plots.panels(history.whole.labels.index, [curves(*item) for item in shown.items()])
 
 
 def plot_diagnostics(history: History, lags: int | None, series: Any) -> Any:
-    """Draw four views of one series' standardised residuals."""
-    e = standardised_residuals(history)[:, [_column(history, series)]]
-    if reason := diagnostics.obstacle(e[:, 0]):
-        raise ValueError(f"No diagnostics can be drawn: {reason}.")
-    return plots.checks(Labels(history.whole.labels.index, None).like_y(e), lags)
+    """Draw four views of each series' standardised residuals."""
+    e = standardised_residuals(history)
+    shown = [(prefix, e[:, i]) for i, prefix in _shown(history, series).items()]
+    return plots.checks(history.whole.labels.index, shown, lags)
