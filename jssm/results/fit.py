@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from jssm.base.status import FitStatus
+from jssm.base.status import ConvergenceWarning, FitStatus
 from jssm.data.calendar import pandas
 from jssm.data.series import Series
 from jssm.estimation.curvature import Curvature
@@ -19,7 +21,7 @@ from jssm.results import tables, zeros
 from jssm.results.forecast import Forecast
 from jssm.results.history import History, Stretch, called
 from jssm.results.summary import Report, summarise
-from jssm.results.uncertainty import Panel, Uncertainty
+from jssm.results.uncertainty import Panel, Uncertainty, flat_params
 from jssm.system.statespace import StateSpace
 
 
@@ -118,11 +120,24 @@ class Fit:
         """`(k + q) log(nobs) - 2 loglik`, with k and q as in `aic`."""
         return self._criterion(math.log(self.nobs))
 
+    def _differentiated(self, find: Callable[[], Any], unknown: Any) -> Any:
+        """A result that needs derivatives, or with a warning `unknown` where there are none.
+
+        A search may stall just because the derivatives fail. After convergence that is an error.
+        """
+        try:
+            return find()
+        except FloatingPointError as error:
+            if self.converged:
+                raise
+            warnings.warn(f"{error} {self.message}", ConvergenceWarning, stacklevel=3)
+            return unknown
+
     @property
     def at_boundary(self) -> tuple[str, ...]:
         """The parameters at an edge of their range, such as a variance of zero."""
-        flags = zip(self._uncertainty.names, self._uncertainty.boundary, strict=True)
-        return tuple(name for name, flag in flags if flag)
+        flags = self._differentiated(lambda: self._uncertainty.boundary, ())
+        return tuple(itertools.compress(self._uncertainty.names, flags))
 
     @property
     def unidentified(self) -> tuple[str, ...]:
@@ -133,7 +148,8 @@ class Fit:
         """The standard errors of `params`, in the same form.
 
         A parameter that is fixed or `at_boundary` gets NaN, and is taken as known for the others.
-        One that the likelihood does not determine gets infinity.
+        One that the likelihood does not determine gets infinity. If the search ended short of a
+        maximum, at a point with no accurate derivatives, all are NaN and there is a warning.
 
         Args:
             kind: "hessian" inverts the Hessian. "sandwich" puts the outer product of each
@@ -144,12 +160,17 @@ class Fit:
             >>> {name: round(error, -1) for name, error in nile.std_errors().items()}
             {'level.var': 1280.0, 'irregular.var': 3150.0}
         """
-        return self._uncertainty.like_params(self._uncertainty.std_errors(kind))
+        own, unknown = (
+            self._uncertainty,
+            dict.fromkeys(flat_params(self.model, self.params), np.nan),
+        )
+        return own.like_params(self._differentiated(lambda: own.std_errors(kind), unknown))
 
     def param_cov(self, kind: str = "hessian") -> Any:
         """The covariance of the estimated parameters as a DataFrame. See `std_errors`."""
         names = self._uncertainty.names
-        return pandas().DataFrame(self._uncertainty.covariance(kind), names, names)
+        cov = self._differentiated(lambda: self._uncertainty.covariance(kind), np.nan)
+        return pandas().DataFrame(cov, names, names)
 
     def coefficients(self) -> Any:
         """A DataFrame of regression and intervention effects, with `estimate` and `std_error`.
@@ -257,7 +278,7 @@ class Fit:
         zero = []
         # With no derivatives nothing can be called zero, so the estimates are drawn as they are.
         with contextlib.suppress(FloatingPointError):
-            zero = zeros.zero_variances(self._uncertainty)
+            zero = zeros.zero_variances(self._uncertainty, self.converged)
         return tables.plot_components(self._history, level, series, zero)
 
     def plot_diagnostics(

@@ -126,6 +126,7 @@ def panels(index: Any, series: Sequence[Sequence[Curve]]) -> Any:
             ax.remove() if curve is None else _curve(ax, x, curve)
         if curves:
             stack[len(curves) - 1].tick_params(labelbottom=True)
+            stack[len(curves) - 1].xaxis.get_offset_text().set_visible(True)
     _few_dates(axes[0])
     return figure
 

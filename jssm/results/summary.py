@@ -100,8 +100,8 @@ def _facts(fit: "Fit") -> TextTable:
 def _parameters(fit: "Fit", kind: str, notes: list[str]) -> TextTable:
     values = flat_params(fit.model, fit.params)
     try:
+        values |= dict.fromkeys(zero_variances(fit._uncertainty, fit.converged), 0.0)
         errors, boundary = fit._uncertainty.std_errors(kind), fit.at_boundary
-        values |= dict.fromkeys(zero_variances(fit._uncertainty), 0.0)
     except FloatingPointError as error:
         errors, boundary = dict.fromkeys(values, np.nan), ()
         notes.append(str(error))

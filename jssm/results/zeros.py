@@ -5,6 +5,7 @@ be told from its size, which has units, so it is judged by its effect on the log
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection
 
@@ -14,30 +15,42 @@ from jaxtyping import Bool
 from jssm.models.constraints import Variance
 from jssm.models.matrices import Covariance
 from jssm.models.model import Model
+from jssm.posing.problems import case_of
 from jssm.results.history import History
 from jssm.results.uncertainty import Uncertainty
 from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace
 
 _NEGLIGIBLE = 1e-4  # a change in the log-likelihood: that of moving by 1.4% of a standard error
+_ROUNDING = 100  # times the data's resolution: a standard deviation that is only their rounding
 
 
-def zero_variances(uncertainty: Uncertainty) -> list[str]:
-    """The estimated variances that are zero, and the covariances that go with them.
+def _negligible(uncertainty: Uncertainty, converged: bool) -> set[str]:
+    """The parameters that could be zero with no change that matters."""
+    history, names, curvature = uncertainty.history, uncertainty.names, uncertainty._curvature
+    values = np.array([history.params[name] for name in names])
+    small = np.abs(curvature.gradient * values) + (values / curvature.unit) ** 2 / 2 < _NEGLIGIBLE
+    if not converged:
+        # Where one of several series is described exactly, the likelihood has no upper bound, and
+        # the search lowers that series' variances until rounding stops it.
+        case = case_of(history.model, history.whole.inputs)
+        gauge = case.gauge[history.model._space.among(names)]
+        small |= np.abs(values / gauge) < (_ROUNDING * case.resolution) ** 2
+    held = {name for name in uncertainty.fixed if history.params[name] == 0}
+    return held | set(itertools.compress(names, small))
+
+
+def zero_variances(uncertainty: Uncertainty, converged: bool) -> list[str]:
+    """The estimated variances that stand for zero, and the covariances that go with them.
 
     Being on a boundary is not enough. So is a correlation of one, and so is a variance that an
-    unfinished search was still lowering.
+    unfinished search was still lowering. Those of a degenerate fit are exactly zero already.
     """
-    model, params, names = uncertainty.history.model, uncertainty.history.params, uncertainty.names
-    if not isinstance(model, Model) or not uncertainty.boundary.any():
+    model = uncertainty.history.model
+    if not isinstance(model, Model) or np.isinf(uncertainty.loglik):
         return []
-    values, change = np.array([params[name] for name in names]), np.zeros(len(names))
-    if np.isfinite(uncertainty.loglik):  # In a degenerate fit every variance is zero.
-        curvature = uncertainty._curvature
-        change = np.abs(curvature.gradient * values) + (values / curvature.unit) ** 2 / 2
-    small = {name for name, x in zip(names, change, strict=True) if x < _NEGLIGIBLE}
-    small |= {name for name in uncertainty.fixed if params[name] == 0}
-    edge, zeros = {n for n, flag in zip(names, uncertainty.boundary, strict=True) if flag}, []
+    edge = set(itertools.compress(uncertainty.names, uncertainty.boundary))
+    small, zeros = _negligible(uncertainty, converged) if edge else set(), []
     for group in model._groups:
         if isinstance(group, Variance | Covariance):
             rows, columns = np.tril_indices(math.isqrt(2 * len(group.names)))

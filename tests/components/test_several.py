@@ -143,6 +143,84 @@ def test_a_covariance_held_at_zero_gives_the_separate_fits():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fits)).loglik[1:], expected, atol=1e-7)
 
 
+def only(model, *series):
+    return jssm.independent(model, series=series)
+
+
+@pytest.mark.exhaustive
+def test_the_seat_belt_law_on_front_seats_alone_has_the_effect_that_kfas_finds():
+    exog = np.log(jssm.datasets.seat_belts()[["petrol_price", "kms"]])
+    each = jssm.independent(jssm.Seasonal(12, harmonics=6, fixed=True) + jssm.Regression())
+    law = only(jssm.Intervention("1983-02", name="law"), "front")
+    fit = jssm.fit(jssm.correlated(jssm.Level() + jssm.Irregular()) + each + law, SEATS, exog=exog)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(324.862686, abs=1e-6)
+    effect = fit.coefficients().loc["law.effect[front]"]
+    np.testing.assert_allclose(effect, [-0.337965, 0.028151], atol=1e-6)
+    assert not fit.components()["law"]["rear"].any()
+
+
+@pytest.mark.parametrize(
+    ("y", "first", "second"),
+    [
+        (SEATS, "front", "rear"),
+        (SEATS.to_numpy(), 0, np.int64(1)),
+        (SEATS.set_axis([1, 0], axis=1), 1, 0),
+        (pd.concat({"a": SEATS}, axis=1), ("a", "front"), ("a", "rear")),
+    ],
+)
+def test_terms_for_some_series_have_the_sum_of_the_single_likelihoods(y, first, second):
+    trend, level = jssm.Trend() + jssm.Irregular(), jssm.Level()
+    expected = loglik(trend, SEATS["rear"][:20], [0.1, 0.2, 0.3])
+    expected += loglik(level, SEATS["front"][:20], [0.4])
+    model = only(trend, second) + only(level, first)
+    assert loglik(model, y[:20], [0.1, 0.2, 0.3, 0.4]) == pytest.approx(expected, rel=1e-11)
+
+
+def test_chosen_series_keep_the_order_of_y_and_survive_a_pickle():
+    model = only(jssm.Level(), "cpi", "realgdp")
+    assert repr(model) == "independent(Level(), series=['cpi', 'realgdp'])"
+    assert jssm.bind(model, GROWTH).param_names == ("level.var[realgdp]", "level.var[cpi]")
+    assert pickle.loads(pickle.dumps(model)) == model != only(jssm.Level(), "cpi")
+    assert jssm.independent(jssm.Level(), series="cpi") == only(jssm.Level(), "cpi")
+
+
+@pytest.mark.exhaustive
+def test_terms_for_some_series_give_the_results_of_separate_fits_in_any_order_and_units():
+    y = SEATS[:60] * [1e-5, 1e4] + [0, 1e10]
+    x = np.log(jssm.datasets.seat_belts()[["kms"]])[:63]
+    own = {"front": jssm.Level() + jssm.Regression(), "rear": jssm.Level(name="walk")}
+    alone = {
+        "front": jssm.fit(own["front"] + jssm.Irregular(), y["front"][:55], exog=x[:55]),
+        "rear": jssm.fit(own["rear"] + jssm.Irregular(), y["rear"][:55]),
+    }
+    alone["front"] = alone["front"].update(y["front"][55:], exog=x[55:60])
+    alone["rear"] = alone["rear"].update(y["rear"][55:])
+    ahead = {"front": alone["front"].forecast(3, exog=x[60:]), "rear": alone["rear"].forecast(3)}
+    model = only(own["front"], "front") + only(own["rear"], "rear") + NOISE
+    for order in (["front", "rear"], ["rear", "front"]):  # These must not share a program.
+        fit = jssm.fit(model, y[order][:55], exog=x[:55])
+        fit = pickle.loads(pickle.dumps(fit)).update(y[55:], exog=x[55:60])
+        assert fit.converged
+        assert fit.loglik == pytest.approx(sum(one.loglik for one in alone.values()), abs=1e-4)
+        forecast, parts = fit.forecast(3, exog=x[60:]), fit.components()
+        for name, one in ahead.items():
+            np.testing.assert_allclose((forecast.mean[name] - one.mean) / one.sd, 0, atol=1e-4)
+            np.testing.assert_allclose(forecast.sd[name], one.sd, rtol=1e-4)
+        np.testing.assert_allclose(parts["walk"]["rear"], alone["rear"].components()["walk"])
+        assert not parts["walk"]["front"].any() and not parts["regression"]["rear"].any()
+
+
+@pytest.mark.exhaustive
+def test_a_missing_regressor_leaves_the_signal_of_other_series_known():
+    y, x = SEATS[:40].copy(), jssm.datasets.seat_belts()[["kms"]][:40].astype(float)
+    y.iloc[7] = x.iloc[7] = np.nan
+    model = jssm.independent(jssm.Level()) + only(jssm.Regression(), "front")
+    signal = jssm.fit(model, y, exog=x).signal()
+    assert np.isnan(signal["front"].iloc[7])
+    assert signal["rear"].iloc[7] == pytest.approx(y["rear"].iloc[[6, 8]].mean())
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -150,6 +228,11 @@ def test_a_covariance_held_at_zero_gives_the_separate_fits():
         (lambda: jssm.fit(jssm.Level(), SEATS), "jssm.correlated"),
         (lambda: jssm.fit(jssm.DynamicFactor(3), SEATS), "factors is 3.*2 columns"),
         (lambda: jssm.fit(NOISE, SEATS.assign(rear=np.nan)), "'rear'.*no observed"),
+        (lambda: jssm.fit(only(jssm.Level(), "side"), SEATS), r"\['side'\].*\['front', 'rear'\]"),
+        (lambda: jssm.fit(only(jssm.Level(), 0), SEATS), "as column names"),
+        (lambda: jssm.fit(only(jssm.Level(), -1), SEATS.to_numpy()), "positions from 0"),
+        (lambda: only(jssm.Level(), "rear", "rear"), "distinct"),
+        (lambda: only(jssm.Level()), "one or more"),
         (lambda: NOISE.param_names, "jssm.bind"),
         (lambda: system(jssm.VARMA((0, 0)), SEATS, [1, 2, 1]), "semidefinite"),
         (lambda: system(jssm.VARMA((1, 0)), SEATS, [0.5, 1, 1, 0.5, 1, 0, 1]), "stationary"),

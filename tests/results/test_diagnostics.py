@@ -4,7 +4,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
-from jssm.results.diagnostics import diagnose
+from jssm.results.diagnostics import diagnose, obstacle
 
 E = np.random.default_rng(1).standard_t(6, size=101) * np.linspace(1, 1.5, 101)
 
@@ -35,14 +35,20 @@ def test_lags_that_no_pair_spans_are_not_counted():
 
 
 @pytest.mark.parametrize(
+    ("residuals", "reason"), [(E[:3], "there are 3 residuals"), (np.zeros(9), "all equal")]
+)
+def test_residuals_that_cannot_be_tested_give_nan_and_a_reason(residuals, reason):
+    np.testing.assert_array_equal(list(diagnose(residuals).values()), [[np.nan, 0, np.nan]] * 3)
+    assert reason in obstacle(residuals)
+
+
+@pytest.mark.parametrize(
     ("residuals", "lags", "message"),
     [
-        (E[:3], None, "there are 3 residuals"),
-        (np.zeros(9), None, "all equal"),
         (E, 101, "lags must be less than the 101"),
         (E, 0, "lags must be a whole number"),
     ],
 )
-def test_what_cannot_be_tested_is_refused(residuals, lags, message):
+def test_impossible_lags_are_refused(residuals, lags, message):
     with pytest.raises(ValueError, match=message):
         diagnose(residuals, lags)

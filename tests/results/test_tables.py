@@ -72,8 +72,8 @@ def test_several_series_keep_their_names_and_match_the_oracle():
     assert list(fit.auxiliary_residuals())[1:3] == ["irregular[rear]", "level.level[front]"]
     assert str(fit.summary()).startswith("correlated(Level()) + correlated(Irregular())")
     assert [ax.get_ylabel() for ax in forecast.plot().axes] == ["front", "rear"]
-    with pytest.raises(ValueError, match=r"one of \['front', 'rear'\]; found None"):
-        fit.plot_components()
+    with pytest.raises(ValueError, match=r"one of \['front', 'rear'\].*found 'side'"):
+        fit.plot_components(series="side")
 
 
 def test_components_sum_to_the_data_and_match_the_oracle():
