@@ -22,41 +22,49 @@ from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace
 
 _NEGLIGIBLE = 1e-4  # a change in the log-likelihood: that of moving by 1.4% of a standard error
+_TINY = 1e-4  # of the largest variance
 _ROUNDING = 100  # times the data's resolution: a standard deviation that is only their rounding
 
 
-def _negligible(uncertainty: Uncertainty, converged: bool) -> set[str]:
-    """The parameters that could be zero with no change that matters."""
+def _candidates(uncertainty: Uncertainty, converged: bool) -> tuple[set[str], set[str]]:
+    """The parameters that could be zero with no change that matters, and those pressed to an edge.
+
+    Where the likelihood is level at zero no boundary is found, so a tiny value counts as well.
+    """
     history, names, curvature = uncertainty.history, uncertainty.names, uncertainty._curvature
-    values = np.array([history.params[name] for name in names])
-    small = np.abs(curvature.gradient * values) + (values / curvature.unit) ** 2 / 2 < _NEGLIGIBLE
+    model, values = history.model, np.array([history.params[name] for name in names])
+    idle = np.abs(curvature.gradient * values) + (values / curvature.unit) ** 2 / 2 < _NEGLIGIBLE
+    if converged and not idle.any():
+        return set(), set()
+    case = case_of(model, history.whole.inputs)
+    unitless = np.abs([history.params[name] for name in model.param_names]) / case.gauge
+    largest = unitless[[g.power == 2 for g in model._groups for _ in g.names]].max(initial=0)
+    sizes = unitless[model._space.among(names)]
     if not converged:
         # Where one of several series is described exactly, the likelihood has no upper bound, and
         # the search lowers that series' variances until rounding stops it.
-        case = case_of(history.model, history.whole.inputs)
-        gauge = case.gauge[history.model._space.among(names)]
-        small |= np.abs(values / gauge) < (_ROUNDING * case.resolution) ** 2
+        idle |= sizes < (_ROUNDING * case.resolution) ** 2
+    pressed = uncertainty.boundary | (sizes < _TINY * largest)
     held = {name for name in uncertainty.fixed if history.params[name] == 0}
-    return held | set(itertools.compress(names, small))
+    return held | set(itertools.compress(names, idle)), set(itertools.compress(names, pressed))
 
 
 def zero_variances(uncertainty: Uncertainty, converged: bool) -> list[str]:
     """The estimated variances that stand for zero, and the covariances that go with them.
 
-    Being on a boundary is not enough. So is a correlation of one, and so is a variance that an
-    unfinished search was still lowering. Those of a degenerate fit are exactly zero already.
+    A boundary alone does not show this: a correlation of one is on it too, and so is a variance
+    that an unfinished search was still lowering. A degenerate fit's are exactly zero already.
     """
     model = uncertainty.history.model
-    if not isinstance(model, Model) or np.isinf(uncertainty.loglik):
+    if not isinstance(model, Model) or np.isinf(uncertainty.loglik) or not uncertainty.names:
         return []
-    edge = set(itertools.compress(uncertainty.names, uncertainty.boundary))
-    small, zeros = _negligible(uncertainty, converged) if edge else set(), []
+    (idle, pressed), zeros = _candidates(uncertainty, converged), []
     for group in model._groups:
         if isinstance(group, Variance | Covariance):
             rows, columns = np.tril_indices(math.isqrt(2 * len(group.names)))
             for i in range(rows[-1] + 1):
                 row = [group.names[j] for j in np.flatnonzero((rows == i) | (columns == i))]
-                if row[i] in edge and small.issuperset(row):
+                if row[i] in pressed and idle.issuperset(row):
                     zeros += row
     return zeros
 

@@ -75,6 +75,14 @@ def test_a_level_that_never_moves_keeps_the_band_of_a_mean():
     assert band.max() == pytest.approx(y.mean() + 1.959964 * y.std(ddof=1) / 10, rel=1e-5)
 
 
+def test_a_variance_is_zero_also_where_the_likelihood_is_level_there():
+    # The score of the noise at zero is the first autocovariance of the differences, here none.
+    y = np.repeat(SMOOTH[:50], 2)
+    fit, walk = jssm.fit(LEVEL, y), np.mean(np.diff(y) ** 2)
+    assert float(estimates(fit)["level.var"]) == pytest.approx(walk, rel=1e-3)
+    assert estimates(fit)["irregular.var"] == "0"
+
+
 @pytest.mark.exhaustive
 def test_a_stationary_component_vanishes_with_its_variance():
     model = jssm.Level() + jssm.ARIMA((1, 0, 0))
