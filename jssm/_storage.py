@@ -31,7 +31,7 @@ FORMAT = 2
 # The stored classes of each folder. A class's name is its tag, so no two classes may share one.
 _STORED = {
     "base": "Status Route FitStatus",
-    "data": "Calendar Labels Series",
+    "data": "Calendar Labels LongForm LongRows Series Timetable",
     "system": "Coloured _SparseRows StateSpace",
     "kalman": "Run",
     "routes": "Differencing Plan",

@@ -13,6 +13,7 @@ from jssm.base.arguments import check_choice
 from jssm.base.progress import progress_bar
 from jssm.base.sizes import check_size
 from jssm.base.status import FitStatus
+from jssm.data.long_form import LongForm
 from jssm.data.series import Series, check_wanted, read_series
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each
@@ -72,8 +73,9 @@ class Call:
                 self._read[i] = read(*item)
             except (TypeError, ValueError) as error:
                 self._errors[i] = error
-        if isinstance(model, Model) and model._needs_columns:
-            alone |= not self._read  # Not even the names of the parameters are known.
+        if isinstance(model, Model) and (model._needs_columns or model._regressors):
+            # With no series read, not even the names of the parameters may be known.
+            alone |= model._needs_columns and not self._read
             self._refuse_odd_columns()
         if alone and self._errors:
             raise self._errors[0]
@@ -178,7 +180,12 @@ class Call:
         first = [objective.method for objective in problem.objectives].index(method)
         return problem._replace(objectives=problem.objectives[first:])
 
-    def fits(self, estimates: list[Estimate], labels: list[Any] | None = None) -> Fits:
+    def fits(
+        self,
+        estimates: list[Estimate],
+        labels: list[Any] | None = None,
+        form: LongForm | None = None,
+    ) -> Fits:
         """The estimates, with the models and the series that they belong to."""
         if isinstance(self._model, Model):
             template = dict.fromkeys(self._model.param_names, np.nan)
@@ -187,4 +194,6 @@ class Call:
         read: Any = [self._read.get(i, (self._model, None)) for i in range(self._count)]
         pooled = np.isin(np.arange(self._count), self._pooled)
         held: Any = {"fixed": tuple(self._settings.fixed), "shared": self._shared, "pooled": pooled}
-        return Fits._of(Batch.of(estimates, read, template)._replace(**held), template, labels)
+        return Fits._of(
+            Batch.of(estimates, read, template)._replace(**held), template, labels, form
+        )

@@ -10,6 +10,8 @@ from jssm.api.call import Call
 from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import ConvergenceWarning, FitStatus
+from jssm.data.long import is_long, read_long, regressors_for_each
+from jssm.data.long_form import LongForm
 from jssm.data.reading import members, one_each
 from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
@@ -79,8 +81,11 @@ def fit(
 
 def fit_many(
     model: ModelLike,
-    series: Iterable[Any],
+    series: Any,
     *,
+    id_col: Any = None,
+    time_col: Any = None,
+    target_col: Any = None,
     exog: Any = None,
     times: Any = None,
     fixed: Mapping[str, float] | None = None,
@@ -101,10 +106,16 @@ def fit_many(
 
     Args:
         model: As for `jssm.fit`.
-        series: A list or dict of series, whose lengths and gaps may differ; a DataFrame with one
-            in each column; or a (batch, n) array.
-        exog: One array or DataFrame for all series, or a list or dict with one for each.
-        times: Likewise.
+        series: A list or dict of series, whose lengths and gaps may differ; a table with one in
+            each column; a (batch, n) array; or a long table of pandas, polars or Arrow, which has a
+            row for each series and time. A groupby or a (series, time) MultiIndex is a long table.
+        id_col: The column of a long table that names each row's series, or a list of columns. The
+            fits come in the sorted order of these labels.
+        time_col: Its column of times. By default its dates.
+        target_col: Its column of values, or a list for a model of several series. By default the
+            only one left. A `Regression` takes its regressors from the other columns.
+        exog: One array or table for all series, a list or dict with one for each, or a long table.
+        times: One array for all series, or a list or dict with one for each.
         fixed: As for `jssm.fit`, the same for every series.
         shared: The names of parameters that have one value for the whole panel. The sum of the
             log-likelihoods is then maximised, over the series that can be fitted alone.
@@ -132,18 +143,33 @@ def fit_many(
     with library_settings():
         workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
-            labels, items = members(series)
-            exog = one_each(exog, "exog", labels, len(items))
+            columns = id_col, time_col, target_col
+            form, labels, items, exog = _read_batch(model, series, columns, exog)
             times = one_each(times, "times", labels, len(items))
             call = Call(model, list(zip(items, exog, times, strict=True)), start)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
                 call.add_to(digest, workers.local)
-        fits = call.fits(estimates := call.run(workers, progress), labels)
+        fits = call.fits(estimates := call.run(workers, progress), labels, form)
         if workers.local and shared:
             fits._join_panels(workers)
     _warn_of_batch(estimates, labels or range(len(items)))
     return fits
+
+
+def _read_batch(
+    model: ModelLike, series: Any, columns: tuple[Any, Any, Any], exog: Any
+) -> tuple[LongForm, list[Any] | None, list[Any], list[Any]]:
+    """The form of the batch, its labels, its series and the regressors of each."""
+    names, joint = (model._regressors, model._joint) if isinstance(model, Model) else ((), None)
+    if any(column is not None for column in columns) or is_long(series):
+        own = names if exog is None else ()
+        form, labels, items, found = read_long(series, *columns, own, joint)
+        if exog is None:
+            return form, labels, items, found
+        return form, labels, items, regressors_for_each(exog, form, labels, len(items), names)
+    keys, items = members(series)
+    return LongForm(), keys, items, regressors_for_each(exog, LongForm(), keys, len(items), names)
 
 
 def warn_of(estimate: Estimate) -> None:

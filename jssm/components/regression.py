@@ -22,6 +22,9 @@ class Regression(Component):
     There is one diffuse state for each column, under the column's name. The columns of an array are
     named `x1`, `x2` and so on. Beside `ARIMA` this is regression with ARIMA errors.
 
+    A categorical column, or one of words, gives a dummy for each level, named `column[level]`. If
+    the model has a level or a constant, the first level has none and the others are relative to it.
+
     Args:
         columns: The columns to use. By default, all that no other `Regression` names.
         drifting: Whether each coefficient is a random walk, with the variance

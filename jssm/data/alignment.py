@@ -20,7 +20,9 @@ def by_column(table: Table, wanted: tuple[Any, ...], name: str) -> Float[np.ndar
         return values
     found = [str(label) for label in table.columns]
     if missing := [label for label in wanted if str(label) not in found]:
-        raise ValueError(f"{name} lacks the columns {missing}; it needs {list(wanted)}.")
+        raise ValueError(
+            f"{name} lacks the columns {missing}; it needs {list(wanted)} and has {found}."
+        )
     return values[:, [found.index(str(label)) for label in wanted]]
 
 
@@ -32,7 +34,12 @@ def align_regressors(
     The rows of y came with the labels `given`, and are now at `rows` among the labels `index`.
     """
     values = by_column(table, names, "exog")
-    if index is None or table.index is None or (given is not None and table.index.equals(given)):
+    if (
+        index is None
+        or table.index is None
+        or table.index is given
+        or (given is not None and table.index.equals(given))
+    ):
         if len(values) != (count := len(rows)):
             raise ValueError(f"exog has {len(values)} rows; it needs {count}, one for each step.")
         return spread(values, rows, n)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
 
 
 class Labels(NamedTuple):

@@ -1,6 +1,6 @@
 """The one place where users' arrays and tables become numbers and labels."""
 
-import sys
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +9,17 @@ from jaxtyping import Float, Int
 
 from jssm.base.arguments import check_real
 from jssm.base.runtime import is_traced
-from jssm.data.calendar import Calendar, as_index, check_forward, is_dated, pandas
+from jssm.data.calendar import Calendar
+from jssm.data.dates.indexes import FOR_A_PANEL, as_index, check_forward, is_dated, warn_user
+from jssm.data.frames import (
+    as_frame,
+    collected,
+    column_names,
+    holds_dates,
+    spells_a_number,
+    without_blank_rows,
+)
+from jssm.data.libraries import is_pandas, pandas
 
 
 class Table(NamedTuple):
@@ -18,12 +28,6 @@ class Table(NamedTuple):
     values: Float[np.ndarray, "..."]  # (n,) or (n, k), or a scalar for one new observation
     index: Any
     columns: tuple[Any, ...] | None
-
-
-def is_pandas(data: Any) -> bool:
-    """Whether this is a Series or a DataFrame, without importing pandas to find out."""
-    pd = sys.modules.get("pandas")
-    return pd is not None and isinstance(data, pd.Series | pd.DataFrame)
 
 
 def as_floats(data: Any, name: str = "y") -> np.ndarray:
@@ -72,21 +76,15 @@ def _read_objects(data: Any, name: str) -> np.ndarray:
             array[where] = float(cell)
     if faults:
         # One stray word makes a whole column text. That word is the one to name.
-        where = next((at for at in faults if not _spells_a_number(cells[at])), faults[0])
+        where = next((at for at in faults if not spells_a_number(cells[at])), faults[0])
         advice = "Convert text to numbers and mark a missing value with NaN."
-        if is_pandas(data) and len(where) == 2 and hasattr(cells[where], "year"):
+        if name == "exog":
+            advice += ' For dummies, give the column the type "category".'
+        if is_pandas(data) and len(where) == 2 and holds_dates(data.iloc[:, where[1]]):
             advice = f"Make the dates the index, with set_index({data.columns[where[1]]!r})."
         found = f"{_cell(data, name, where)} is {cells[where]!r:.60}"
         raise TypeError(f"{found}, which is not a number. {advice}")
     return array
-
-
-def _spells_a_number(cell: Any) -> bool:
-    try:
-        float(str(cell))
-    except ValueError:
-        return False
-    return True
 
 
 def as_labels(column: Any, name: str) -> Any:
@@ -100,60 +98,33 @@ def as_labels(column: Any, name: str) -> Any:
     return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
-def column_names(data: Any) -> tuple[Any, ...] | None:
-    """The column names of a pandas, polars or Arrow table, or None for anything else."""
-    if not is_pandas(data) and hasattr(data, "column_names"):
-        return tuple(data.column_names)
-    is_series = is_pandas(data) and data.ndim == 1  # Its labels pass for attributes.
-    return tuple(data.columns) if not is_series and hasattr(data, "columns") else None
-
-
-def as_frame(data: Any, name: str) -> tuple[Any, bool]:
-    """A table as a pandas DataFrame, and whether the user labelled its rows.
-
-    A polars or Arrow table has no index, so its column of dates, if it has one, serves as that.
-    """
-    names = column_names(data) or ()
-    if len(set(map(str, names))) < len(names):
-        raise ValueError(f"{name} repeats a column name: {list(names)}. Rename one.")
-    if is_pandas(data):
-        return data, True
-    columns = {label: np.asarray(data[label]) for label in names}
-    dated = [label for label in names if columns[label].dtype.kind in "mM"]
-    if len(dated) > 1:
-        raise ValueError(f"{name} has dates in the columns {dated}. Keep only one of them.")
-    index = None
-    for label in dated:
-        index = as_labels(data[label], f"The column {label!r} of {name}").rename(label)
-        del columns[label]
-    return pandas().DataFrame(columns, index), bool(dated)
-
-
-def _read(data: Any, name: str, columns: tuple[str, ...] | None) -> Table:
+def _read(data: Any, name: str, near: Any = None) -> Table:
     labelled, labels = is_pandas(data), None
+    data = without_blank_rows(data) if labelled else data
     if column_names(data) is not None:
-        data, labelled = as_frame(data, name)
-        labels = tuple(c for c in data.columns if columns is None or str(c) in columns)
-        data = data if columns is None else data[list(labels)]
+        data, labelled = as_frame(data, name, near)
+        labels = tuple(data.columns)
+    elif "GroupBy" in type(data).__name__:
+        raise TypeError(f"{name} is a groupby. For one fit of each group, use jssm.fit_many.")
     elif getattr(data, "name", None) not in (None, "") and len(data.shape) == 1:
         labels = (data.name,)
-    index = as_index(data.index, f"The index of {name}") if labelled else None
+    index = as_index(data.index, f"The index of {name}", near) if labelled else None
     return Table(as_floats(data, name), index, labels)
 
 
-def read_table(data: Any, name: str, columns: tuple[str, ...] | None = None) -> Table:
-    """A float64 copy. Of a table with named columns, only those wanted, in its own order."""
+def read_table(data: Any, name: str, near: Any = None) -> Table:
+    """A float64 copy. `near` holds the dates that are expected; see `as_index`."""
     if not isinstance(data, np.ndarray | list) and not is_pandas(data) and is_traced(data):
         raise TypeError(f"{name} is traced, but its values are needed. For a batch use fit_many.")
-    values, index, labels = _read(data, name, columns)
+    values, index, labels = _read(data, name, near)
     return Table(values.astype(np.float64, copy=False), index, labels)
 
 
 def spread(values: np.ndarray, rows: Int[np.ndarray, " given"], n: int) -> np.ndarray:
-    """The values at the given rows of n, and NaN in the others."""
-    full = np.full((n, *values.shape[1:]), np.nan, values.dtype)
+    """The values at the given rows of n, and NaN in the others. The row -1 is none."""
+    full = np.full((n + 1, *values.shape[1:]), np.nan, values.dtype)
     full[rows] = values
-    return full
+    return full[:n]
 
 
 def read_steps(data: Any, name: str, *, regular: bool) -> np.ndarray:
@@ -162,7 +133,7 @@ def read_steps(data: Any, name: str, *, regular: bool) -> np.ndarray:
     For a system whose steps are `regular`, dates are sorted and those left out become gaps. Any
     other system has a step for each row already, so the dates need only run forwards.
     """
-    values, index, _ = _read(data, name, None)
+    values, index, _ = _read(data, name)
     if index is None or not is_dated(index):
         return values
     if not regular:
@@ -176,17 +147,47 @@ def _holds_values(item: Any) -> bool:
     return hasattr(item, "__len__") and not isinstance(item, str) and getattr(item, "ndim", 1) > 0
 
 
+def _check_wide(frame: Any) -> None:
+    """Raise for a table that has a row for each series and time. Warn if it only looks so."""
+    if is_dated(times := frame.index) and not times.is_unique:
+        repeated = times[times.duplicated()][0]
+        if 2 * times.nunique() <= len(times):
+            raise ValueError(
+                f"series has {repeated} more than once, as a long table does. {FOR_A_PANEL}"
+            )
+    for label, column in frame.items():
+        if column.dtype.kind != "m" and holds_dates(column):
+            advice = f"Make them the index, with set_index({label!r})."
+            advice = (
+                advice if column.is_unique else f"They repeat, as in a long table. {FOR_A_PANEL}"
+            )
+            raise TypeError(f"series has dates in the column {label!r}. {advice}")
+    few = {}
+    for label, column in frame.iloc[:, :8].items():
+        if column.dtype.kind in "iuO" and 1 < 2 * len(values := column.unique()) <= len(column):
+            few[label] = len(values)
+            if not any(map(spells_a_number, values)):
+                raise TypeError(
+                    f"series has names in the column {label!r}, as a long table does. {FOR_A_PANEL}"
+                )
+    for pair in itertools.combinations(few, 2):
+        is_grid = few[pair[0]] * few[pair[1]] <= 2 * len(frame) and len(frame) >= 20
+        if is_grid and not frame.duplicated(list(pair)).any():
+            warn_user(
+                f"Each column of series is fitted, but {list(pair)} look like the series and "
+                f"times of a long table. {FOR_A_PANEL}"
+            )
+            return
+
+
 def members(series: Any) -> tuple[list[Any] | None, list[Any]]:
     """The labels of the series, if they have any, and the series."""
     if isinstance(series, Mapping):
         return list(series), list(series.values())
     if column_names(series) is not None:
-        frame, labelled = as_frame(series, "series")
-        if dated := [label for label, column in frame.items() if column.dtype.kind == "M"]:
-            raise TypeError(
-                f"series has dates in the column {dated[0]!r}. Make them the index, with "
-                f"set_index({dated[0]!r})."
-            )
+        frame, labelled = as_frame(collected(series), "series")
+        frame = without_blank_rows(frame)
+        _check_wide(frame := frame.set_axis(as_index(frame.index, "The index of series")))
         columns = [column if labelled else column.to_numpy() for _, column in frame.items()]
         return list(frame.columns), columns
     objects = getattr(series, "dtype", None) == np.dtype(object)

@@ -2,17 +2,37 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jssm.data import calendar as dates
 from jssm.data.alignment import align_regressors, by_column, check_known
-from jssm.data.calendar import Calendar, as_index, check_forward, is_dated, pandas
-from jssm.data.reading import Table, as_labels, column_names, read_table, spread
+from jssm.data.calendar import Calendar, date_span
+from jssm.data.dates.indexes import as_index, check_forward, is_dated
+from jssm.data.dates.steps import with_own_dates, with_step
+from jssm.data.frames import column_names
+from jssm.data.libraries import is_pandas, pandas
+from jssm.data.reading import Table, as_labels, read_table, spread
+from jssm.data.regressors import (
+    Levels,
+    is_source,
+    levels_seen,
+    read_regressors,
+    regressor_names,
+    sources,
+    with_dummies,
+)
 
 Names = tuple[str, ...] | None
+
+
+class Placed(NamedTuple):
+    """A series of a long table, with its calendar and its rows in that if they are known."""
+
+    table: Table
+    calendar: Calendar | None
+    rows: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +45,7 @@ class Series:
         columns: The labels of y's columns, or the name of a Series, or None.
         exog: The regressors. They are NaN only where y is missing.
         exog_columns: Their names.
+        levels: The levels of the categorical columns that dummies among them come from.
         times: For a continuous-time model. Dates count in days from `origin`.
         offset: The number of steps before this stretch.
         previous_time: The time of the step before this stretch.
@@ -38,6 +59,7 @@ class Series:
     columns: tuple[Any, ...] | None = None
     exog: Float[np.ndarray, "n k"] | None = None
     exog_columns: tuple[str, ...] = ()
+    levels: Levels | None = None
     times: Float[np.ndarray, " n"] | None = None
     offset: int = 0
     previous_time: float | None = None
@@ -61,7 +83,7 @@ class Series:
     def since(self, label: Any) -> Float[np.ndarray, " n"]:
         """The steps, or in continuous time the time, from a label to each row."""
         if self.origin is not None:
-            start = pandas().Index([dates.date_span(label, self.origin)[0]])
+            start = pandas().Index([date_span(label, self.origin)[0]])
             return self.times - _days(start, self.origin)[0]
         if self.calendar is not None:
             label = self.calendar.position(label)
@@ -73,7 +95,10 @@ class Series:
 
     def following(self, y: Any, exog: Any = None, times: Any = None) -> "Series":
         """New observations alone, checked to come after these. Steps left out become gaps."""
-        table = self._like_y(read_table(y, "y"))
+        near = None if self.index is None else self.origin
+        if self.calendar is not None and (is_pandas(y) or column_names(y) is not None):
+            near = self.calendar.after(self.index[-1], self.offset + len(self), 32)
+        table = self._like_y(read_table(y, "y", near))
         if not len(table.values):
             raise ValueError("The new y is empty; it needs at least one step.")
         return self._next(table, exog, times, future=False)
@@ -94,7 +119,7 @@ class Series:
         if self.index is not None:
             index = self.index.append([part.index for part in later])
             if self.calendar and self.calendar.step is not None and hasattr(index, "unit"):
-                index = dates.with_step(index, self.calendar.step)
+                index = with_step(index, self.calendar.step)
             changes["index"] = index
         return dataclasses.replace(self, **changes)
 
@@ -137,7 +162,7 @@ class Series:
         """The labels of the steps that new rows reach, and each row's place among them."""
         given, count, done = table.index, len(table.values), self.offset + len(self)
         if self.calendar is not None and given is not None:
-            return self.calendar.continued(self.index[-1], done, given)
+            return self.calendar.continued(self.index[-1], done, given, _observed(table.values))
         if self.calendar is not None:
             return self.calendar.after(self.index[-1], done, count), np.arange(count)
         if given is not None and is_dated(given):
@@ -157,12 +182,16 @@ class Series:
 
         regressors = None
         if self.exog is not None:
-            names = self.exog_columns
+            names, levels, needed = self.exog_columns, self.levels or {}, _observed(y) | future
+            columns = sources(names, levels)
             if exog is None:
-                raise ValueError(f"exog is needed: {count} rows with the columns {list(names)}.")
-            given = read_table(exog, "exog", names)
-            regressors = align_regressors(given, names, table.index, index, rows, len(y))
-            check_known(regressors, names, _observed(y) | future, index)
+                raise ValueError(f"exog is needed: {count} rows with the columns {list(columns)}.")
+            given = read_regressors(exog, columns, index, count, levels)
+            if self.calendar is not None and table.index is None and is_dated(index):
+                index = with_own_dates(index, self.calendar.step, given.table.index)
+            codes = align_regressors(given.table, columns, table.index, index, rows, len(y))
+            check_known(codes, columns, needed, index)
+            regressors = with_dummies(codes, names, given.levels, levels, needed)
         elif exog is not None:
             raise ValueError(_NO_REGRESSION)
         last = None if self.times is None else float(self.times[-1])
@@ -237,7 +266,14 @@ def check_wanted(exog: bool, times: bool, *, clock: str, regressors: Names) -> N
 
 
 def read_series(
-    y: Any, exog: Any = None, times: Any = None, *, clock: str = "steps", regressors: Names = ()
+    y: Any,
+    exog: Any = None,
+    times: Any = None,
+    *,
+    clock: str = "steps",
+    regressors: Names = (),
+    periods: tuple[float, ...] = (),
+    has_level: bool = True,
 ) -> Series:
     """Check and arrange what a user gave.
 
@@ -248,8 +284,10 @@ def read_series(
         clock: "steps" puts dates on their regular grid, "continuous" sorts by time, and "rows"
             leaves the rows as they are.
         regressors: The columns of exog that the model uses. None is all of them.
+        periods: The model's seasonal periods, which say whether closed steps count.
+        has_level: Whether the model holds a constant, so that a category's first level needs none.
     """
-    table = read_table(y, "y")
+    table, calendar, placed = y if isinstance(y, Placed) else (read_table(y, "y"), None, None)
     check_wanted(exog is not None, times is not None, clock=clock, regressors=regressors)
     if table.values.ndim not in (1, 2):
         raise ValueError(
@@ -268,27 +306,41 @@ def read_series(
     elif index is not None:
         if clock == "rows":
             check_forward(index, "y")
-        calendar = Calendar.of(index) if clock == "steps" else Calendar(index, None)
-        if calendar.index is not index:
-            index, rows = calendar.index, calendar.index.get_indexer(index)
+            calendar = Calendar(index, None)
+        found = calendar or Calendar.of(index)
+        if found.index is not index:
+            rows = found.index.get_indexer(index) if placed is None else placed
+        calendar = found
+        if periods:
+            calendar = found.for_periods(
+                periods, _observed(spread(table.values, rows, len(found.index)))
+            )
+            rows = rows if calendar is found else calendar.index.get_indexer(index)
+        index = calendar.index
         fields = {"calendar": calendar}
     values = table.values if index is None else spread(table.values, rows, len(index))
 
     if regressors != ():
-        given = read_table(exog, "exog", regressors)
-        names = _regressor_names(given)
-        if missing := [name for name in regressors or () if name not in names]:
-            found = list(column_names(exog) or names)
-            raise ValueError(f"exog lacks the columns {missing}; it has {found}.")
-        if not names:
+        given, levels = read_regressors(exog, regressors, index)
+        columns, observed = _column_names(given), _observed(values)
+        if missing := [n for n in regressors or () if not any(is_source(c, [n]) for c in columns)]:
+            raise ValueError(f"exog lacks the columns {missing}; it has {list(columns)}.")
+        if not columns:
             raise ValueError("exog has no columns; a Regression needs at least one.")
-        known = align_regressors(given, names, table.index, index, rows, len(values))
-        check_known(known, names, _observed(values), index)
-        fields |= {"exog": known, "exog_columns": names}
+        known = align_regressors(given, columns, table.index, index, rows, len(values))
+        check_known(known, columns, observed, index)
+        fields |= {"exog": known, "exog_columns": columns}
+        if levels and observed.any():
+            seen, used = levels_seen(known[observed], columns, levels), known[observed]
+            constant = ((used == used[0]) & (used != 0)).all(axis=0)
+            has_level |= any(c not in seen for c in np.array(columns)[constant])
+            names = regressor_names(columns, seen, has_level, regressors or ())
+            dummies = with_dummies(known, names, levels, seen, observed)
+            fields |= {"exog": dummies, "exog_columns": names, "levels": seen}
     return Series(y=values, index=index, columns=table.columns, **fields)
 
 
-def _regressor_names(table: Table) -> tuple[str, ...]:
+def _column_names(table: Table) -> tuple[str, ...]:
     if table.columns is not None:
         return tuple(map(str, table.columns))
     width = table.values.shape[1] if table.values.ndim > 1 else 1

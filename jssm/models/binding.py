@@ -10,15 +10,50 @@ from jaxtyping import Float
 from jssm.base.arrays import AnyArray, array_module
 from jssm.base.runtime import full_precision
 from jssm.base.sizes import check_size
+from jssm.data.regressors import dummy_names
 from jssm.data.series import Series, read_series
-from jssm.models.model import Model
+from jssm.models.model import Component, Model
 from jssm.models.parameters import ByName
 from jssm.system.statespace import StateSpace, first_step, unchecked
 
 
+def _needs(model: Model) -> dict[str, Any]:
+    """What reading the data must know of the model."""
+    periods, has_level = [], False
+    for component in model._components:
+        part: Any = getattr(component, "part", component)
+        periods.append(part._lag_orders[-1] if part._lag_orders else getattr(part, "period", 0))
+        has_level |= part._columns() == () and part._has_level(None)
+    seasons = tuple(sorted({period for period in periods if period > 1}))
+    own = {"clock": model._clock, "regressors": model._regressors}
+    return own | {"periods": seasons, "has_level": has_level}
+
+
+def _with_dummies(model: Model, inputs: Series) -> Model:
+    """The model, with its dummies in the place of each categorical column that it names."""
+    names, levels = inputs.exog_columns, inputs.levels or {}
+
+    def expanded(part: Any) -> Any:
+        if not (columns := part._columns()):
+            return part
+        if hasattr(part, "part"):
+            return dataclasses.replace(part, part=expanded(part.part))
+        each = [dummy_names(c, levels[c]) if c in levels else [c] for c in columns]
+        if lacking := [c for c in columns if c not in levels and c not in names]:
+            raise ValueError(f"exog lacks the columns {lacking}; it gives {list(names)}.")
+        return dataclasses.replace(part, columns=[n for own in each for n in own if n in names])
+
+    if not levels and set(model._regressors or ()) <= set(names):
+        return model
+    bound = [expanded(part) for part in model._components]
+    return bound[0] if isinstance(model, Component) else Model(*bound)
+
+
 def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
     """The data as the model needs them, and the model with their columns filled in."""
-    inputs = read_series(y, exog, times, clock=model._clock, regressors=model._regressors)
+    inputs = read_series(y, exog, times, **_needs(model))
+    if model._regressors != ():
+        model = _with_dummies(model, inputs)
     width = inputs.y.shape[1] if inputs.y.ndim == 2 else 1
     if not model._joint:
         if width != 1:

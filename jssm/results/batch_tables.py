@@ -1,19 +1,25 @@
 """The results of many fits over time, side by side under their labels."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from jssm.base.arguments import check_choice, check_count
-from jssm.data.calendar import pandas
+from jssm.base.sizes import check_size
+from jssm.data.dates.indexes import warn_user
 from jssm.data.labels import Labels
+from jssm.data.libraries import pandas
+from jssm.data.long import regressors_for_each
+from jssm.data.long_form import LongRows
 from jssm.data.reading import one_each
+from jssm.data.regressors import sources
 from jssm.data.series import Series
+from jssm.models.model import Model
 from jssm.posing import reading
 from jssm.results import tables
 from jssm.results.forecast import Forecast
-from jssm.results.history import Stretch
+from jssm.results.history import Stretch, called
 
 _Block = tuple[np.ndarray, Labels]  # some tables of one series, (tables, steps, p)
 
@@ -32,92 +38,166 @@ def _rows(indexes: list[Any], steps: int, first_step: int) -> tuple[Any, list[An
     return pandas().RangeIndex(first_step, first_step + steps, name="step"), [None] * len(indexes)
 
 
-def _side_by_side(made: dict[int, _Block], labels: Any, first_step: int) -> tuple[Any, Labels]:
-    """The blocks as one array, with NaN for the series that have none, and its labels."""
+def _side_by_side(
+    fits: Any, made: dict[int, _Block], first_step: int
+) -> tuple[np.ndarray, Labels, LongRows]:
+    """The blocks as one array, with NaN for the series that have none, its labels and its cells."""
     if not made:
         raise ValueError("None of these fits has estimates; see their status.")
     blocks, own = zip(*made.values(), strict=True)
     index, rows = _rows([one.index for one in own], max(x.shape[1] for x in blocks), first_step)
-    columns, starts = list[Any](), []
-    for i, label in enumerate(labels):
+    places = {
+        i: np.arange(block.shape[1]) if where is None else where
+        for i, block, where in zip(made, blocks, rows, strict=True)
+    }
+    columns, owners, starts = list[Any](), list[int](), []
+    for i, label in enumerate(fits.labels):
         series = made[i][1].columns if i in made else own[0].columns
         starts.append(len(columns))
         columns += [label] if series is None else [(label, name) for name in series]
+        owners += [i] * (len(columns) - starts[i])
     values = np.full((len(blocks[0]), len(index), len(columns)), np.nan)
-    for i, block, where in zip(made, blocks, rows, strict=True):
-        place = slice(block.shape[1]) if where is None else where
-        values[:, place, starts[i] : starts[i] + block.shape[2]] = block
-    return values, Labels(index, columns)
+    for i, block in zip(made, blocks, strict=True):
+        values[:, places[i], starts[i] : starts[i] + block.shape[2]] = block
+    # In a long table, a series with no estimates has the times of the one that ends last.
+    latest = max(places.values(), key=lambda place: place[-1])
+    cells = [places.get(i, latest) for i in owners]
+    where = np.concatenate(cells), np.repeat(np.arange(len(cells)), [*map(len, cells)])
+    targets = None if own[0].columns is None else [name for _, name in columns]
+    long = LongRows(fits._form, fits.labels, np.array(owners), targets, *where)
+    return values, Labels(index, columns), long
 
 
-def _by_label(fits: Any, positions: Sequence[int], work: Callable[[int], Any]) -> Iterator[Any]:
-    for i in positions:
+def _is_invalid(fit: Any) -> bool:
+    """Whether a fit's system fails at its estimates, whatever is asked of it."""
+    try:
+        if isinstance(fit.model, Model):
+            return fit._history.predictions is None
+        return called(fit.model, fit.params) is None
+    except (ValueError, FloatingPointError):
+        return True
+
+
+def _labelled(fits: Any, i: int, work: Callable[[int], Any]) -> Any:
+    try:
+        return work(i)
+    except ValueError as error:
+        raise ValueError(f"Series {fits.labels[i]!r}: {error}") from error
+
+
+def of_each(fits: Any, what: str, work: Callable[[int], Any]) -> dict[int, Any]:
+    """By position, a result for each series with estimates, but for those that fail numerically.
+
+    One warning names the series that fail. Any other error is the caller's, and is raised.
+    """
+    found, failed = {}, dict[int, BaseException]()
+    for i in _usable(fits):
         try:
-            yield i, work(i)
+            found[i] = _labelled(fits, i, work)
+        except FloatingPointError as error:
+            failed[i] = error
         except ValueError as error:
-            raise ValueError(f"Series {fits.labels[i]!r}: {error}") from error
+            cause = error.__cause__ or error
+            if not isinstance(cause, np.linalg.LinAlgError) and not _is_invalid(fits[i]):
+                raise
+            failed[i] = cause
+    if failed:
+        labels = [fits.labels[i] for i in failed]
+        warn_user(
+            f"{what} failed numerically for {len(failed)} of {len(fits)} series, which get NaN: "
+            f"{labels[:20]}{' and more' * (len(labels) > 20)}. Series {labels[0]!r}: "
+            f"{next(iter(failed.values()))}"
+        )
+    return found
 
 
-def _blocks(fits: Any, quick: dict[int, _Block], alone: Callable[[int], _Block]) -> dict[int, Any]:
-    """A block for each series with estimates: the chunk's, or else its own."""
-    usable = np.flatnonzero(~np.isnan(fits.loglik)).tolist()
-    return dict(_by_label(fits, usable, lambda i: quick[i] if i in quick else alone(i)))
+def _usable(fits: Any) -> list[int]:
+    return np.flatnonzero(~np.isnan(fits.loglik)).tolist()
+
+
+def _inputs(fits: Any) -> dict[int, Series]:
+    """By position, the data of each series with estimates. After an update, the latest of them."""
+    if fits._given is None:
+        return {i: fits._batch.read[i][1] for i in _usable(fits)}
+    each = ((i, fits[i]) for i in _usable(fits))
+    return {i: f._updated[1].chain[0].inputs if f._updated else f._inputs for i, f in each}
+
+
+def _blank(series: Series, tables: int) -> _Block:
+    stretch = Stretch(series, None)
+    return np.full((tables, *stretch.y.shape), np.nan), stretch.labels
+
+
+def _future_regressors(fits: Any, inputs: Collection[Series], exog: Any, steps: int) -> list[Any]:
+    if exog is None or not inputs:
+        return [None] * len(fits)
+    names = {name: None for one in inputs for name in sources(one.exog_columns, one.levels or {})}
+    categorical = {column for one in inputs for column in one.levels or ()}
+    first, near = next(iter(inputs)), None
+    if first.calendar is not None:
+        near = first.calendar.after(first.index[-1], first.offset + len(first), steps)
+    batch = fits._form, fits._labels, len(fits)
+    return regressors_for_each(exog, *batch, tuple(names), categorical, near)
 
 
 def forecast(fits: Any, steps: int, exog: Any, times: Any) -> Forecast:
     """See `Fits.forecast`."""
     check_count("steps", steps)
-    given = (exog, "exog"), (times, "times")
-    exog, times = (one_each(value, name, fits._labels, len(fits)) for value, name in given)
+    check_size(1, steps)
+    inputs = _inputs(fits)
+    exog = _future_regressors(fits, inputs.values(), exog, steps)
+    times = one_each(times, "times", fits._labels, len(fits))
     fitted = {i: one for i, one in fits._fitted().items() if one.recipe.builder.can_pad}
 
     def future(i: int) -> Series:
-        return fitted[i].series.ahead(steps, exog[i], times[i])
+        return inputs[i].ahead(steps, exog[i], times[i])
 
-    def alone(i: int) -> _Block:
+    def block(i: int) -> _Block:
+        if pair := quick.get(i):
+            return np.array([pair[0], np.sqrt(pair[1])]), Stretch(futures[i], None).labels
         one = fits[i].forecast(steps, exog=exog[i], times=times[i])
         return np.reshape([one.mean, one.sd], (2, steps, -1)), one._labels
 
-    futures = dict(_by_label(fits, list(fitted), future))
-    found = zip(fitted, reading.forecasts([*fitted.values()], [*futures.values()]), strict=True)
-    quick = {
-        i: (np.array([pair[0], np.sqrt(pair[1])]), Stretch(futures[i], None).labels)
-        for i, pair in found
-        if pair
-    }
-    values, labels = _side_by_side(_blocks(fits, quick, alone), fits.labels, first_step=1)
+    futures = {i: _labelled(fits, i, future) for i in inputs}
+    found = reading.forecasts([*fitted.values()], [futures[i] for i in fitted])
+    quick = dict(zip(fitted, found, strict=True))
+    made = of_each(fits, "forecast", block)
+    made = {i: made.get(i) or _blank(futures[i], 2) for i in inputs}
+    values, labels, long = _side_by_side(fits, made, first_step=1)
     mean, sd = map(labels.like_y, values)
-    return Forecast(mean=mean, sd=sd, _labels=labels, _origin=None)
+    return Forecast(mean=mean, sd=sd, _labels=labels, _origin=None, _long=long)
 
 
-def components(fits: Any, statistic: str) -> Any:
+def components(fits: Any, statistic: str, long: bool) -> Any:
     """See `Fits.components`."""
     check_choice("statistic", statistic, ("mean", "sd"))
     names: list[str] = []
+    # Series with missing regressors have gaps in their components, and are read by themselves.
+    fitted = {
+        i: one
+        for i, one in list(fits._fitted().items())[1:]
+        if one.series.exog is None or not np.isnan(one.series.exog).any()
+    }
+    quick = dict(zip(fitted, reading.components([*fitted.values()]), strict=True))
 
-    def alone(i: int) -> _Block:
+    def block(i: int) -> _Block:
+        pair = quick.pop(i, None)
+        if names and pair and (len(names) == pair[0].shape[-1] or not pair[1][..., -1].any()):
+            values = np.moveaxis(pair[0] if statistic == "mean" else np.sqrt(pair[1]), -1, 0)
+            return values[: len(names)], Stretch(fitted[i].series, None).labels
         parts = tables.named_components(history := fits[i]._history)
-        if i == first:
+        if not names:  # The first series that can be read shows them.
             names.extend(parts)
         if extra := [name for name in parts if name not in names]:
             raise ValueError(f"It has the components {extra}, which the others lack.")
         nothing = np.zeros_like(history.whole.y)
-        values = [getattr(parts[name], statistic) if name in parts else nothing for name in names]
-        return np.array(values), history.whole.labels
+        each = [getattr(parts[name], statistic) if name in parts else nothing for name in names]
+        return np.array(each), history.whole.labels
 
-    # One series shows the names. Those with missing regressors have gaps in their components.
-    usable, quick = np.flatnonzero(~np.isnan(fits.loglik)), {}
-    if len(usable):
-        first = int(usable[0])
-        quick[first] = alone(first)
-    fitted = {
-        i: one
-        for i, one in fits._fitted().items()
-        if i not in quick and (one.series.exog is None or not np.isnan(one.series.exog).any())
-    }
-    for i, pair in zip(fitted, reading.components([*fitted.values()]), strict=True):
-        if pair and (len(names) == pair[0].shape[-1] or not pair[1][..., -1].any()):
-            values = np.moveaxis(pair[0] if statistic == "mean" else np.sqrt(pair[1]), -1, 0)
-            quick[i] = values[: len(names)], Stretch(fitted[i].series, None).labels
-    values, labels = _side_by_side(_blocks(fits, quick, alone), fits.labels, first_step=0)
-    return labels.table(dict(zip(names, values, strict=True)))
+    made, inputs = of_each(fits, "components", block), _inputs(fits)
+    if inputs and not names:
+        names.extend(getattr(fits[min(inputs)].model, "_named", ["signal", "irregular"]))
+    made = {i: made.get(i) or _blank(inputs[i], len(names)) for i in inputs}
+    values, labels, cells = _side_by_side(fits, made, first_step=0)
+    named = dict(zip(names, values, strict=True))
+    return cells.table(labels.index, named) if long else labels.table(named)

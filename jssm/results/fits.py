@@ -1,7 +1,7 @@
 """What `jssm.fit_many` returns."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jssm.base.arguments import check_choice
 from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
+from jssm.data.long_form import LongForm
 from jssm.data.series import Series
 from jssm.devices.processes import from_every_process
 from jssm.devices.workers import Workers
@@ -69,12 +70,38 @@ class Batch(NamedTuple):
         return Estimate(values, loglik, self.status[i], steps, self.method[i], rank, note=note)
 
 
+class ByLabel(Mapping[Any, Fit]):
+    """The fits of a batch under their labels; see `Fits.loc`."""
+
+    def __init__(self, fits: "Fits") -> None:
+        self._fits, self._positions = fits, dict[Any, list[int]]()
+        for i, label in enumerate(fits.labels):
+            self._positions.setdefault(label, []).append(i)
+
+    def __getitem__(self, label: Any) -> Fit:
+        if len(found := self._positions.get(label, [])) != 1:
+            raise KeyError(f"{len(found)} series have the label {label!r}; see fits.labels.")
+        return self._fits[found[0]]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+
 class Fits(Sequence[Fit]):
     """A model fitted to many series.
 
-    `fits[i]` is the `Fit` at position i. Any key but an integer or a slice is one of the `labels`.
-    In tables, a series that could not be fitted has NaN.
+    `fits[i]` is the `Fit` at position i, and `fits.loc[label]` the one with that label. In `fits[]`
+    any key but an integer or a slice is a label too.
+
+    In tables, a series that could not be fitted has NaN. So has one whose result fails numerically,
+    and a warning then names it. With `long=True` a table has the series' labels, and any times, as
+    columns. After a fit of a long table, it is of that library and has those columns' names.
     """
+
+    _form = LongForm()
 
     def __init__(self, fits: Sequence[Fit], template: Any, labels: Any = None) -> None:
         fits = tuple(fits)  # They may be of different models, so `_values` stacks them on demand.
@@ -84,8 +111,11 @@ class Fits(Sequence[Fit]):
         self._given: tuple[Fit, ...] | None = fits  # None where they are made on demand
 
     @classmethod
-    def _of(cls, batch: Batch, template: Any, labels: Sequence[Any] | None) -> "Fits":
+    def _of(
+        cls, batch: Batch, template: Any, labels: Sequence[Any] | None, form: LongForm | None
+    ) -> "Fits":
         fits = object.__new__(cls)
+        fits._form = form or LongForm()
         fits._batch, fits._template, fits._given = batch, template, None
         fits._labels = None if labels is None else tuple(labels)
         return fits
@@ -155,9 +185,12 @@ class Fits(Sequence[Fit]):
             if series is None:  # The fits were given one by one.
                 continue
             if id(model) not in recipes:
-                with library_settings():
-                    params = self._params(model, values)
-                    recipe = recipe_at(model, params, len(self) >= LARGE, batch.fixed)
+                try:
+                    with library_settings():
+                        params = self._params(model, values)
+                        recipe = recipe_at(model, params, len(self) >= LARGE, batch.fixed)
+                except ValueError:  # The series is read by itself, which reports the fault.
+                    continue
                 own = isinstance(model, Model) and model.param_names != tuple(self._template)
                 order = [*map(list(self._template).index, model.param_names)] if own else ...
                 recipes[id(model)] = recipe, order
@@ -168,8 +201,8 @@ class Fits(Sequence[Fit]):
     def _criterion(self, name: str) -> np.ndarray:
         batch = self._batch
         if self._given is not None:
-            each = [np.nan if np.isnan(fit.loglik) else getattr(fit, name) for fit in self]
-            return np.array(each, float)
+            each = batch_tables.of_each(self, name, lambda i: getattr(self[i], name))
+            return np.array([each.get(i, np.nan) for i in range(len(self))], float)
         penalty: Any = 2
         if name == "bic":
             counts = [1 if one is None else np.sum(~np.isnan(one.y)) for _, one in batch.read]
@@ -198,19 +231,24 @@ class Fits(Sequence[Fit]):
     def __getitem__(self, index: Any) -> "Fit | Fits":
         if isinstance(index, slice):
             fits = [self._fit(i) for i in range(len(self))[index]]
-            return Fits(fits, self._template, self.labels[index])
+            part = Fits(fits, self._template, self.labels[index])
+            part._form = self._form
+            return part
         if hasattr(index, "__index__"):
             return self._fit(range(len(self))[index])
-        if (count := self.labels.count(index)) != 1:
-            raise KeyError(f"{count} series have the label {index!r}; see fits.labels.")
-        return self._fit(self.labels.index(index))
+        return self.loc[index]
+
+    @functools.cached_property
+    def loc(self) -> Mapping[Any, Fit]:
+        """The fits by label: `fits.loc[17]` is shop 17, whereas `fits[17]` is the 18th shop."""
+        return ByLabel(self)
 
     def __repr__(self) -> str:
         return f"Fits({len(self)} series, {self.converged.sum()} converged)"
 
     @property
     def labels(self) -> tuple[Any, ...]:
-        """The DataFrame's columns or the dict's keys, or else the positions."""
+        """The table's columns, the dict's keys or a long table's ids, or else the positions."""
         return tuple(range(len(self))) if self._labels is None else self._labels
 
     @functools.cached_property
@@ -250,29 +288,40 @@ class Fits(Sequence[Fit]):
         names = list(flat_params(self._batch.read[0][0], self._template)) if len(self) else []
         return pandas().DataFrame(rows, pandas().Index(self.labels), names, dtype=float)
 
-    def to_frame(self) -> Any:
+    def _as_asked(self, table: Any, long: bool) -> Any:
+        """A table with a row for each series, with the labels as columns if it is to be long."""
+        if not long:
+            return table
+        if not table.columns.is_unique:
+            raise ValueError(f"Two columns have one name among {list(table)}. Rename a parameter.")
+        columns = {name: column.to_numpy() for name, column in table.items()}
+        return self._form.table(self.labels, np.arange(len(self)), None, columns)
+
+    def to_frame(self, *, long: bool = False) -> Any:
         """A DataFrame with a row for each series: parameters, `loglik`, `status` and `message`."""
         batch, table = self._batch, self._table(self._values() if len(self) else [])
         messages = [(self._made.get(i) or batch.estimate(i)).message for i in range(len(self))]
         columns = {"loglik": self.loglik, "status": [*map(str, batch.status)], "message": messages}
         for name, values in columns.items():
             table.insert(table.shape[1], name, values, allow_duplicates=True)
-        return table
+        return self._as_asked(table, long)
 
-    def std_errors(self, kind: str = "hessian") -> Any:
+    def std_errors(self, kind: str = "hessian", *, long: bool = False) -> Any:
         """A DataFrame of `Fit.std_errors`, with a row for each series."""
         check_choice("kind", kind, KINDS)
         self._differentiate()
-        rows = [{} if np.isnan(f.loglik) else f._uncertainty.std_errors(kind) for f in self]
-        return self._table(rows)
+        each = batch_tables.of_each(
+            self, "std_errors", lambda i: self[i]._uncertainty.std_errors(kind)
+        )
+        return self._as_asked(self._table([each.get(i, {}) for i in range(len(self))]), long)
 
-    def components(self, statistic: str = "mean") -> Any:
+    def components(self, statistic: str = "mean", *, long: bool = False) -> Any:
         """A DataFrame of `Fit.components`, with a column for each component and series.
 
         The rows are the dates that any series covers. If the series have no indexes of one kind,
-        they are the positions, from 0.
+        they are the positions, from 0. A `long` table has a column for each component.
         """
-        return batch_tables.components(self, statistic)
+        return batch_tables.components(self, statistic, long)
 
     def forecast(self, steps: int, *, exog: Any = None, times: Any = None) -> Forecast:
         """Predict every series, in DataFrames with a column for each.
@@ -282,7 +331,8 @@ class Fits(Sequence[Fit]):
 
         Args:
             steps: How many steps after each series' own end.
-            exog: The future regressors: one table for all series, or a list or dict of them.
-            times: The future times, likewise.
+            exog: The future regressors: one table for all series, a list or dict of them, or a long
+                table in the form of the one that was fitted.
+            times: The future times: one array for all series, or a list or dict of them.
         """
         return batch_tables.forecast(self, steps, exog, times)

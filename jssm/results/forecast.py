@@ -13,6 +13,7 @@ from jssm.base.arguments import check_count
 from jssm.base.runtime import library_settings
 from jssm.base.sizes import check_memory
 from jssm.data.labels import Labels
+from jssm.data.long_form import LongRows
 from jssm.inference.prediction import predict
 from jssm.inference.simulation import simulate
 from jssm.results import plots
@@ -68,6 +69,7 @@ class Forecast:
     sd: Any
     _labels: Labels = dataclasses.field(repr=False)
     _origin: ForecastOrigin | None = dataclasses.field(repr=False)  # None for a batch
+    _long: LongRows | None = dataclasses.field(default=None, repr=False)  # for a batch
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval with the given probability."""
@@ -75,12 +77,23 @@ class Forecast:
         centre = np.nan_to_num(np.asarray(self.mean))  # An unidentified step gets the whole line.
         return centre - half, centre + half
 
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame with the columns `mean`, `sd`, `lower` and `upper`."""
+    def to_frame(self, level: float = 0.95, *, long: bool = False) -> Any:
+        """A DataFrame with the columns `mean`, `sd`, `lower` and `upper`.
+
+        Args:
+            level: The probability of the interval.
+            long: For a batch, whether to give a row for each series and time. After a fit of a long
+                table, the result is a table of that library with its `id_col` and `time_col`.
+        """
         names = "mean", "sd", "lower", "upper"
         values = self.mean, self.sd, *self.interval(level)
         parts = (np.reshape(np.asarray(x), (len(x), -1)) for x in values)
-        return self._labels.table(dict(zip(names, parts, strict=True)))
+        named = dict(zip(names, parts, strict=True))
+        if not long:
+            return self._labels.table(named)
+        if self._long is None:
+            raise ValueError("long is for the forecast of a batch, from jssm.fit_many.")
+        return self._long.table(self._labels.index, named)
 
     def sample(self, draws: int, *, seed: Any = 0) -> Any:
         """Draw whole future paths, for questions about totals, peaks or transformed values.
@@ -117,14 +130,15 @@ class Forecast:
 
         Args:
             levels: The probabilities of the intervals.
-            past: How many of the last observations to show. By default all.
+            past: How many of the last observations to show. By default six times the horizon, and
+                at least 150.
             ax: The axes to draw on, one for each series. By default a new figure's.
 
         Returns:
             The matplotlib figure.
         """
-        if past is not None:
-            check_count("past", past)
+        past = max(6 * len(self.sd), 150) if past is None else past
+        check_count("past", past)
         widths = {level: quantile(level) for level in np.atleast_1d(levels).tolist()}
         return plots.fan(self._of_one_fit().data(), self.mean, self.sd, widths, past, ax)
 

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jssm
 from tests.oracle import oracle
@@ -72,3 +73,47 @@ def test_fits_of_different_models_can_be_collected(fits):
     with pytest.raises(ValueError, match="different parameters"):
         both.to_frame()
     assert fits[:0].params["level.var"].shape == (0,)
+
+
+def with_estimates(model, values):
+    """A batch whose second series has been given other estimates."""
+    fits = jssm.fit_many(model, {"good": NILE, "bad": NILE[:-1], "also": NILE})
+    fits._batch.values[1] = values
+    return fits
+
+
+VIEWS = {
+    "forecast": lambda fits: fits.forecast(2).mean,
+    "components": lambda fits: fits.components()["level"],
+    "std_errors": lambda fits: fits.std_errors().T,
+}
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("values", [[-1.0, 1.0], [1e308, 1e308]], ids=["invalid", "overflow"])
+def test_a_numerical_failure_costs_one_series_its_result_and_gives_one_warning(view, values):
+    fits = with_estimates(LEVEL, values)
+    expected = VIEWS[view](jssm.fit_many(LEVEL, {"also": NILE}))["also"]
+    with pytest.warns(UserWarning, match=rf"{view} failed .* 1 of 3 .*\['bad'\]") as caught:
+        found = VIEWS[view](fits)
+    assert [one.filename for one in caught if one.category is UserWarning] == [__file__]
+    assert found["bad"].isna().all()
+    np.testing.assert_allclose(found["also"].dropna(), expected, rtol=1e-5)
+    with pytest.warns(UserWarning, match="1 of 1"):
+        assert VIEWS[view](fits[1:2])["bad"].isna().all()
+    assert np.isfinite([fits.aic, fits.bic, fits[:].aic, fits[:].bic]).all()
+
+
+def test_a_fault_in_the_arguments_raises_beside_a_numerical_failure():
+    fits = with_estimates(LEVEL, [-1.0, 1.0])
+    for each in fits, fits[1:2]:
+        with pytest.raises(ValueError, match="exog is given"):
+            each.forecast(2, exog=np.ones(2))
+
+
+@pytest.mark.parametrize(("steps", "shown"), [(48, 288), (1, 150)])
+def test_the_plot_of_a_forecast_shows_a_past_in_proportion_to_it(steps, shown):
+    y = np.random.default_rng(0).normal(size=400).cumsum()
+    ax = Figure().subplots()
+    jssm.fit(LEVEL, y).forecast(steps).plot(ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), y[-shown:])

@@ -1,0 +1,1 @@
+"""Dates: reading them in any form, and finding their step."""

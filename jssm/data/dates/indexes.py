@@ -1,0 +1,168 @@
+"""Row labels of every kind as a pandas index, with dates as timestamps or periods."""
+
+import datetime
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jssm.data.dates.text import read_dates
+from jssm.data.libraries import pandas
+
+FOR_A_PANEL = "For one fit of each series use jssm.fit_many, with id_col, time_col and target_col."
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line from which the user called jssm, however deep this call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jssm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def is_dated(index: Any) -> bool:
+    """Whether the labels are dates, periods or durations."""
+    pd = pandas()
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+
+
+def has_zone(index: Any) -> bool:
+    """Whether the labels are dates in a time zone."""
+    return getattr(index, "tz", None) is not None
+
+
+def in_zone(wall: Any, zone: Any) -> Any:
+    """Wall times in a zone. Of one that comes twice the first, and for one skipped the next."""
+    return wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
+
+
+def wall_times(index: Any) -> Any:
+    """Dates as the clock on the wall shows them, and periods as their starts."""
+    is_period = isinstance(index, pandas().PeriodIndex)
+    return index.to_timestamp() if is_period else index.tz_localize(None)
+
+
+def _has_nights(times: Any) -> bool:
+    return len(times) < 2 or times.sort_values().diff().max().total_seconds() >= 6 * 3600
+
+
+def _with_offsets(wall: Any, minutes: np.ndarray, name: str, near: Any) -> Any:
+    """Times with UTC offsets, which name no zone: by the wall clock if they keep to it."""
+    if np.isnan(minutes).all():
+        return wall
+    if np.isnan(minutes).any():
+        raise ValueError(
+            f"{name} has a UTC offset on some dates and none on {wall[np.isnan(minutes)][0]}. Give "
+            "one to all or to none."
+        )
+    utc = (wall - minutes.astype(int).astype("timedelta64[m]")).as_unit(wall.unit)
+    instants = utc.tz_localize("UTC")
+    if near is not None and not has_zone(near):
+        return wall
+    if near is not None:
+        # Dates that were given one offset go on by the wall clock once the clocks have changed.
+        local, fixed = in_zone(wall, near.tz), isinstance(near.tz, datetime.timezone)
+        moved = fixed and _has_nights(near) and abs(local - instants).max().total_seconds() <= 3600
+        by_wall = moved and local.isin(near).sum() > instants.isin(near).sum()
+        return local if by_wall else instants.tz_convert(near.tz)
+    if np.ptp(minutes) == 0:
+        zone = datetime.timezone(datetime.timedelta(minutes=int(minutes[0])))
+        return instants.tz_convert(zone) if _has_nights(wall) and minutes[0] else instants
+    on_the_wall, in_utc = ((times - times.normalize()).nunique() for times in (wall, utc))
+    keeps_to_it = on_the_wall < in_utc and 2 * on_the_wall <= len(wall)
+    return wall if keeps_to_it and wall.nunique() == utc.nunique() else instants
+
+
+def _from_objects(index: Any, name: str, near: Any) -> Any:
+    pd = pandas()
+    if len({str(getattr(label, "tzinfo", None)) for label in index}) == 1:
+        return as_index(pd.to_datetime(index), name, near)
+    offsets = [label.utcoffset() if hasattr(label, "utcoffset") else None for label in index]
+    minutes = np.array([np.nan if one is None else one.total_seconds() / 60 for one in offsets])
+    wall = pd.to_datetime([pd.Timestamp(label).tz_localize(None) for label in index])
+    return _with_offsets(wall, minutes, name, near).rename(index.name)
+
+
+def holds_years(level: Any) -> bool:
+    """Whether the labels are years, as numbers or as text."""
+    return bool(level.unique().astype(str).str.fullmatch(r"(1[7-9]|2[01])\d\d").all())
+
+
+def split_levels(index: Any, name: str, near: Any = None) -> tuple[int, Any]:
+    """Which level of a MultiIndex holds the times, and its labels. With no dates, the last."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    read = [one if holds_years(one) else as_index(one, name, near) for one in levels]
+    dated = [i for i, level in enumerate(read) if is_dated(level)]
+    if len(dated) > 1:
+        raise ValueError(f"{name} has dates on {len(dated)} levels. Keep only one of them.")
+    place = dated[0] if dated else len(levels) - 1
+    return place, read[place]
+
+
+def names_series(index: Any, place: int, times: Any) -> bool:
+    """Whether the other levels of a MultiIndex tell series apart, unlike the year of a month."""
+    others = index.droplevel(place)
+    if is_dated(times) and len(others.unique()) > 1 and not times.is_unique:
+        return True
+    return len(others.unique()) > 1 and not holds_years(others.get_level_values(0))
+
+
+def _from_levels(index: Any, name: str, near: Any) -> Any:
+    place, times = split_levels(index, name, near)
+    if names_series(index, place, times):
+        one, other = index.droplevel(place).unique()[:2]
+        found = f"{name} has levels that tell series apart, such as {one!r} and {other!r}"
+        if is_dated(times) and not times.is_unique:
+            raise ValueError(f"{found}. For one fit of each, pass it to jssm.fit_many.")
+        warn_user(f"{found}, but is taken as one series. For one fit of each, use jssm.fit_many.")
+    elif not is_dated(times) and not index.get_level_values(0).is_monotonic_increasing:
+        raise ValueError(f"{name} has years out of order. Sort it, or make its levels one date.")
+    return times if is_dated(times) else index
+
+
+def as_index(labels: Any, name: str, near: Any = None) -> Any:
+    """The labels as a pandas index, with every form of date as timestamps or periods.
+
+    `near` holds labels that are expected. They settle what text alone leaves open.
+    """
+    pd = pandas()
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    near = near if isinstance(near, pd.DatetimeIndex | pd.PeriodIndex) else None
+    if index.nlevels > 1:
+        return _from_levels(index, name, near)
+    if isinstance(index, pd.MultiIndex):
+        return as_index(index.get_level_values(0), name, near)
+    if index.hasnans:
+        row = int(np.argmax(index.isna()))
+        raise ValueError(f"{name} has no time in row {row}. Give it one, or drop the row.")
+    if isinstance(index, pd.CategoricalIndex | pd.IntervalIndex):
+        plain = as_index(getattr(index, "left", index.astype(object)), name, near)
+        return plain if is_dated(plain) else index
+    zone = getattr(index, "tz", None)
+    if near is not None and isinstance(zone, datetime.timezone) and zone.utcoffset(None):
+        minutes = np.full(len(index), zone.utcoffset(None).total_seconds() / 60)
+        return _with_offsets(wall_times(index), minutes, name, near)
+    if index.dtype.kind in "mM" and not is_dated(index):  # Arrow holds these.
+        index = index.astype(object)
+    if index.dtype == object and index.inferred_type in ("date", "datetime"):
+        return _from_objects(index, name, near)
+    if index.dtype == object and index.inferred_type in ("period", "timedelta", "datetime64"):
+        return pd.Index(list(index), name=index.name)
+    if index.inferred_type == "mixed" and any(isinstance(x, datetime.date) for x in index):
+        index = index.map(str)  # A spreadsheet gives dates for some cells and text for others.
+    if index.inferred_type == "string" and len(index):
+        codes, distinct = index.factorize()
+        if found := read_dates(distinct.astype(object), name, near):
+            return _with_offsets(*found, name, near).take(codes).rename(index.name)
+    return index
+
+
+def check_forward(index: Any, name: str) -> None:
+    """Raise if the labels are dates that ever run backwards."""
+    if index is not None and is_dated(index) and not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1]))
+        raise ValueError(
+            f"{name} has {index[row + 1]} after {index[row]}, and here its rows are taken as they "
+            "come. Sort it by date, along with anything that has an entry for each row."
+        )

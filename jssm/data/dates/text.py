@@ -1,0 +1,213 @@
+"""Dates written as text, in whichever common spelling a whole column agrees on."""
+
+import contextlib
+import itertools
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.data.libraries import pandas
+
+_MONTHS = "january february march april may june july august september october november december"
+_NAMES = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in range(3, 10)}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?")
+_CLOCK = re.compile(
+    r"(?:[\s,_]+(?:at )?|t)(\d\d?)(?::|(?=\d{4}(?:z|[+-]\d{4})?$))(\d\d)(?::?(\d\d(?:[.,]\d+)?))?"
+    r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?$"
+)
+_FILLER = re.compile(
+    r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|(?<=\d)(st|nd|rd|th)\b|\bof\b"
+    r"|(?<=\d{4})[- ]?m(?=\d)|[年月日]"
+)
+_PARTS_OF_A_YEAR = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<year>\d{4}|\d\d)\W*(?P<kind>[qhw])(?P<part>\d\d?)(-(?P<day>[1-7]))?",
+        r"(?P<kind>[qhw])(?P<part>\d\d?)\W+(?P<year>\d{4}|\d\d)",
+        r"(?P<part>\d)(?P<kind>[qh])\W*(?P<year>\d{4}|\d\d)",
+    )
+]
+_YEAR = r"(?:1[7-9]|2[01])\d\d"
+_ORDERS = "dmy", "mdy", "ymd", "my", "ym", "dm", "md"
+_WORDS = {"d": "day", "m": "month", "y": "year"}
+_ADVICE = "Convert them with pandas.to_datetime(..., format=...)."
+
+
+class Spelt(NamedTuple):
+    """The numbers in one label."""
+
+    orders: tuple[str, ...]  # what they may be, such as "dmy" for day, month and year
+    numbers: tuple[int, ...] = ()
+    nanoseconds: int = 0  # since midnight
+    offset: float = np.nan  # from UTC, in minutes
+
+
+def _split(text: str) -> Spelt:
+    """A label's numbers. It has no orders if it is no date."""
+    nanoseconds, offset = 0, np.nan
+    if clock := _CLOCK.search(text):
+        hour, minute, second, half, utc, sign, hours, minutes = clock.groups()
+        if int(hour) > 24 or int(minute) > 59:
+            return Spelt(())
+        whole = 60 * (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) + int(minute)
+        nanoseconds = 60 * 10**9 * whole + round(1e9 * float((second or "0").replace(",", ".")))
+        if utc or sign:
+            offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
+        text = text[: clock.start()]
+    if found := next(filter(None, (one.fullmatch(text) for one in _PARTS_OF_A_YEAR)), None):
+        year, part = int(found["year"]), int(found["part"])
+        if found["kind"] != "w":
+            return Spelt(("ymd",), (year, 1 + (part - 1) * (3 if found["kind"] == "q" else 6), 1))
+        with contextlib.suppress(ValueError):  # There is no such week.
+            weekday = int(found.groupdict().get("day") or 1)
+            day = pandas().Timestamp.fromisocalendar(year + 2000 * (year < 100), part, weekday)
+            return Spelt(("ymd",), (day.year, day.month, day.day), nanoseconds, offset)
+        return Spelt(())
+    if found := re.fullmatch(rf"({_YEAR})(\d\d)?(\d\d)?", text):
+        return Spelt(("ymd",), tuple(int(x or 1) for x in found.groups()), nanoseconds, offset)
+    words = re.findall(r"[0-9]+|[^\W\d_]+|[:+]", _FILLER.sub(" ", text))
+    if not all(word in _NAMES or re.fullmatch(r"[0-9]{1,2}|[0-9]{4}", word) for word in words):
+        return Spelt(())
+    if len(words) == 2 and not re.search(rf"[a-z/]|{_YEAR}", text):  # Such as 1.5, or ages 10-14.
+        return Spelt(())
+    roles = ["m" if w in _NAMES else {1: "dm", 2: "dmy", 4: "y"}[len(w)] for w in words]
+    orders = (o for o in _ORDERS if len(o) == len(roles) and all(map(str.count, roles, o)))
+    return Spelt(tuple(orders), tuple(_NAMES.get(w) or int(w) for w in words), nanoseconds, offset)
+
+
+def _days(labels: list[Spelt], order_of: dict[tuple[str, ...], str]) -> np.ndarray:
+    """The dates under one reading, NaT where there is no such date."""
+    fields = (dict(zip(order_of.get(one.orders, ""), one.numbers, strict=False)) for one in labels)
+    year, month, day = np.array(
+        [(f.get("y", 2000), f.get("m", 0), f.get("d", 1)) for f in fields]
+    ).T
+    if len(short := np.unique(year[year < 100])):
+        # Years of two digits end before their widest gap, and no later than 2049.
+        last = short[np.argmax(np.diff(short, append=short[0] + 100))]
+        year = np.where(year < 100, year + 2000 - 100 * (year > last) - 100 * (last >= 50), year)
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    return np.where(valid, days, np.datetime64("NaT", "D"))
+
+
+def _unevenness(days: np.ndarray, order: str) -> float:
+    """The longest interval between the dates, over the shortest."""
+    apart = np.diff(np.unique(days)).astype(int)
+    if "y" not in order:  # They may run over New Year. A month apart, they are likelier months.
+        apart = np.sort(np.append(apart, 366 - apart.sum()))[:-1]
+        if not len(apart) or apart[0] > 27:
+            return np.inf
+    return apart.max() / apart.min() if len(apart) else 1.0
+
+
+def _likeliest(readings: dict[str, np.ndarray], near: Any, dashes: bool) -> list[str]:
+    """The readings that remain: those that meet the dates expected, or are far more regular."""
+    if near is not None:
+        known = near.to_timestamp() if hasattr(near, "to_timestamp") else near.tz_localize(None)
+        expected = known.to_numpy().astype("datetime64[D]")
+        hits = {order: np.isin(days, expected).sum() for order, days in readings.items()}
+        readings = {order: readings[order] for order in hits if hits[order] == max(hits.values())}
+    uneven = {order: _unevenness(days, order) for order, days in readings.items()}
+    best = min(uneven.values())
+    left = [order for order in uneven if uneven[order] <= best * (10 if best <= 6 else 1e9)]
+    # A year of two digits comes first only between dashes.
+    return [order for order in left if dashes or order != "ymd"] or left
+
+
+def _check_years(text: list[str], name: str) -> bool:
+    """Whether the labels are financial years. Raises for a month's number that may be none."""
+    pairs = [re.fullmatch(rf"(?:fy ?)?({_YEAR}) ?[-/–] ?(\d{{1,4}})", label) for label in text]  # noqa: RUF001
+    numbers = {(int(pair[1]), int(pair[2])) for pair in pairs if pair}
+    if not all(pairs) or len({year for year, _ in numbers}) < 2:
+        return False
+    after = {second for _, second in numbers}
+    if all((second - year) % 100 == 1 for year, second in numbers):
+        if min(after) == 0 or max(after) > 12:
+            return True
+        other = "a financial year"
+    elif after == {1, 2, 3, 4}:
+        other = "a quarter"
+    else:
+        return False
+    raise ValueError(
+        f"{name} has text such as {text[0]!r}, which may be {other} or a month. For years give "
+        f"numbers, such as {text[0][:4]}, and for quarters text such as '2020Q1'. If they are "
+        "months, convert them with pandas.to_datetime."
+    )
+
+
+def _check_order(text: list[str], given: Any, name: str) -> None:
+    """Raise if labels that are no dates each hold a year, and do not run forwards."""
+    years = [re.search(rf"(?<!\d){_YEAR}(?!\d)", label) for label in text]
+    keys = [[int(year[0])] for year in years if year]
+    if len(keys) < len(text):
+        return
+    rest = [re.sub(rf"(?<!\d){_YEAR}(?!\d)", "", label, count=1) for label in text]
+    if len({re.sub(r"\d+", "0", one) for one in rest}) == 1:
+        within = [re.findall(r"\d+", one) for one in rest]
+        keys = [k + [*map(int, w)] * (len(w) == 1) for k, w in zip(keys, within, strict=True)]
+    usual = max(np.median(np.diff([key[0] for key in keys])), 1) if len(keys) > 1 else 1
+    for row, (before, after) in enumerate(itertools.pairwise(keys)):
+        if after < before or after[0] > before[0] + usual:
+            raise ValueError(
+                f"{name} has {given[row + 1]!r} after {given[row]!r}. Such text, a financial year "
+                "for one, names no date, so its rows are taken as they come. Put them in order "
+                "with none left out, or give dates or numbers."
+            )
+
+
+def read_dates(labels: Any, name: str, near: Any = None) -> tuple[Any, np.ndarray] | None:
+    """Distinct text labels as wall times and their UTC offsets in minutes, NaN for no offset.
+
+    Args:
+        labels: A pandas index of text.
+        name: What an error calls it.
+        near: Dates that are expected, which settle the order of day and month.
+
+    Returns:
+        None if the labels are not dates.
+    """
+    pd = pandas()
+    if all(map(_ISO.fullmatch, labels)):
+        with contextlib.suppress(ValueError):  # The date that does not exist is named below.
+            return pd.to_datetime(labels, format="ISO8601"), np.full(len(labels), np.nan)
+    text = [" ".join(unicodedata.normalize("NFKC", x).lower().split()).strip("'\"") for x in labels]
+    spelt = [] if _check_years(text, name) else [_split(label) for label in text]
+    shapes = list(dict.fromkeys(one.orders for one in spelt if one.orders))
+    readings: dict[str, np.ndarray] = {}
+    for orders in itertools.islice(itertools.product(*shapes), 64) if shapes else ():
+        days = _days(spelt, dict(zip(shapes, orders, strict=True)))
+        if not any(np.array_equal(days, other) for other in readings.values()):
+            readings[" ".join(orders)] = days
+    fewest = min(map(np.isnat, readings.values()), key=np.sum, default=np.ones(1, bool))
+    if fewest.mean() >= 0.5:
+        _check_order(text, labels, name)
+        return None
+    if fewest.any():
+        raise ValueError(
+            f"{name} has {labels[fewest.argmax()]!r} among dates such as "
+            f"{labels[fewest.argmin()]!r}, and it is no date of that kind. Correct it, or drop it."
+        )
+    valid = {order: days for order, days in readings.items() if not np.isnat(days).any()}
+    first, *others = _likeliest(valid, near, "-" in text[0][:3])
+    if "y" not in first + "".join(others):
+        if (np.diff(valid[first]).astype(int) % 366 > 183).any():
+            raise ValueError(f"{name} has dates with no year, out of order. Add the year.")
+        return None
+    if others:
+        row = int(np.argmax(valid[first] != valid[others[0]]))
+        differ = next(p for p in zip(first.split(), others[0].split(), strict=True) if p[0] != p[1])
+        one, other = ("-".join(map(_WORDS.__getitem__, order)) for order in differ)
+        raise ValueError(
+            f"{name} has ambiguous dates: {labels[row]!r} may be {one} or {other}, and the other "
+            f"rows do not tell which. {_ADVICE}"
+        )
+    clock = np.array([one.nanoseconds for one in spelt], "timedelta64[ns]")
+    unit = "ns" if (clock.astype(int) % 1000).any() else pd.to_datetime(["2000-01-01"]).unit
+    if np.abs(valid[first].astype(int)).max() > 106_000:  # Nanoseconds reach so many days.
+        unit = "us"
+    wall = valid[first].astype(f"datetime64[{unit}]") + clock.astype(f"timedelta64[{unit}]")
+    return pd.DatetimeIndex(wall), np.array([one.offset for one in spelt])

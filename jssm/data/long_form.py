@@ -1,0 +1,101 @@
+"""Results of a batch as a long table, of the kind that the user gave."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jssm.data.libraries import narwhals, pandas
+
+
+class LongForm(NamedTuple):
+    """The form of a long table.
+
+    Attributes:
+        ids: The columns that name a series.
+        time: The column of times.
+        library: The module that makes such tables.
+        types: For those columns, the types that their values alone do not give back.
+    """
+
+    ids: tuple[Any, ...] = ("series",)
+    time: Any = "time"
+    library: str = "pandas"
+    types: tuple[tuple[Any, Any], ...] = ()
+
+    @classmethod
+    def of(cls, native: Any, frame: Any, ids: list[Any], time: Any) -> "LongForm":
+        """The form of a narwhals frame, or None for pandas, that was read as the DataFrame."""
+        if native is None:
+            types = [(label, frame[label].dtype) for label in ids]
+            return cls(tuple(ids), "time" if time is None else time, types=tuple(types))
+        nw, schema, types = narwhals(), native.schema, []
+        for label in (*ids, time):
+            if label is None or schema[label] == nw.String:
+                continue
+            if schema[label] == nw.Enum:
+                types.append((label, ("Enum", list(schema[label].categories))))
+            elif schema[label] == nw.Datetime:
+                types.append(
+                    (label, ("Datetime", schema[label].time_unit, schema[label].time_zone))
+                )
+            elif schema[label] in (nw.Date, nw.Categorical) or schema[label].is_integer():
+                types.append((label, (type(schema[label]).__name__,)))
+        library = nw.get_native_namespace(native).__name__
+        return cls(tuple(ids), "time" if time is None else time, library, tuple(types))
+
+    def table(self, labels: Sequence[Any], owners: Any, times: Any, columns: dict[Any, Any]) -> Any:
+        """A table whose rows are of the series at the positions `owners`, at the times if any."""
+        pd, types = pandas(), dict(self.types)
+        parts = [labels] if len(self.ids) == 1 else zip(*labels, strict=True)
+        keys = {}
+        for label, values in zip(self.ids, parts, strict=False):
+            dtype = types.get(label) if self.library == "pandas" else None
+            keys[label] = pd.Series(list(values), dtype=dtype).array.take(owners)
+        if times is not None:
+            keys[self.time] = times.to_flat_index().array
+        if clash := [label for label in keys if label in columns]:
+            raise ValueError(f"The results have a column {clash[0]!r} too. Rename it in the data.")
+        frame = pd.DataFrame(keys | columns)
+        return frame if self.library == "pandas" else self._converted(frame)
+
+    def _converted(self, frame: Any) -> Any:
+        nw, plain, casts = narwhals(), {}, []
+        for label, column in frame.items():
+            kind, *details = dict(self.types).get(label, ("",))
+            if zone := getattr(column.dtype, "tz", None):
+                column = column.dt.tz_convert(None)
+            values = column.to_numpy()
+            if dated := values.dtype.kind == "M":
+                unit = details[0] if kind == "Datetime" else "us"
+                values = values.astype(f"datetime64[{'ms' if unit == 's' else unit}]")
+            plain[label] = values.tolist() if values.dtype == object else values
+            if zone and kind == "Datetime":
+                casts.append(
+                    nw.col(label).dt.replace_time_zone("UTC").dt.convert_time_zone(details[1])
+                )
+            elif zone:
+                casts.append(nw.col(label).dt.replace_time_zone("UTC"))
+            elif kind == "Date" if dated else kind not in ("", "Date", "Datetime"):
+                casts.append(nw.col(label).cast(getattr(nw, kind)(*details)))
+        table = nw.from_dict(plain, backend=self.library)
+        return (table.with_columns(*casts) if casts else table).to_native()
+
+
+class LongRows(NamedTuple):
+    """The cells of a batch's wide table that make the rows of its long one."""
+
+    form: LongForm
+    labels: tuple[Any, ...]
+    owners: Int[np.ndarray, " width"]  # the position of each column's series
+    targets: list[Any] | None  # for a model of several series, each column's name
+    rows: Int[np.ndarray, " cells"]
+    columns: Int[np.ndarray, " cells"]
+
+    def table(self, index: Any, parts: dict[Any, np.ndarray]) -> Any:
+        """The long table, with a column for each of the wide ones, whose rows have this index."""
+        cells = {name: values[self.rows, self.columns] for name, values in parts.items()}
+        if self.targets is not None:
+            cells = {"target": np.array(self.targets, object)[self.columns]} | cells
+        return self.form.table(self.labels, self.owners[self.columns], index[self.rows], cells)
