@@ -1,5 +1,6 @@
 """The steps of a series as labels: placing data on them, continuing them and counting them."""
 
+import contextlib
 import dataclasses
 import functools
 import numbers
@@ -101,17 +102,31 @@ class Calendar:
             return self
         if observed.all() and own == full:
             return self
+        if (found := self._opened.get(key := (periods, observed.tobytes()))) is None:
+            if len(self._opened) > 8:
+                self._opened.clear()
+            found = self._opened[key] = (self._without_closed(periods, observed, own, full),)
+        return found[0] or self
+
+    def _without_closed(
+        self, periods: tuple[float, ...], observed: np.ndarray, own: Cycles, full: Cycles
+    ) -> "Calendar | None":
         seen = np.sort(wall_times(self.index).to_numpy()[observed])
         table, warning = choose_opening(seen, own, full, periods)
         if warning:
             warn_user(warning)
         if table is None:
-            return self
+            return None
         return Calendar(step_range(self.index, self.index[0], table, end=self.index[-1]), table)
 
     @functools.cached_property
+    def _opened(self) -> dict[Any, Any]:
+        """Recent results of `for_periods`, since the series of a long table share calendars."""
+        return {}
+
+    @functools.cached_property
     def _futures(self) -> dict[Any, Any]:
-        """The last result of `after`, since the series of a long table share their calendars."""
+        """The last result of `after`, for the same reason."""
         return {}
 
     def after(self, last: Any, done: int, count: int) -> Any:
@@ -209,6 +224,20 @@ class Calendar:
         return np.abs(steps - np.rint(steps)) <= (0 if isinstance(self.step, int) else 0.02)
 
 
+def _text_span(label: str, like: Any) -> Any:
+    """Text as the period that it names, or else as an instant."""
+    pd = pandas()
+    if not re.fullmatch(r"\d{4}(-\d\d){0,2}([ T]\d.*)?", label):
+        # pandas alone would take 01/02/2020 for January, and Jan-20 for a day.
+        index = as_index([label], "at", like)
+        if is_dated(index):
+            with contextlib.suppress(ValueError):  # It is no spelling that pandas knows.
+                if pd.Period(label).start_time == index[0]:
+                    return pd.Period(label)
+            return index[0]
+    return label if ":" in label and pd.Timestamp(label).tz else pd.Period(label)
+
+
 def date_span(label: Any, like: Any) -> tuple[Any, Any]:
     """The first and last instant of a date, as labels of the same kind as an index has."""
     pd = pandas()
@@ -216,10 +245,8 @@ def date_span(label: Any, like: Any) -> tuple[Any, Any]:
         raise ValueError(f'at is {label!r}, but y has dates. Give a date, such as "{like[0]}".')
     if isinstance(like, pd.TimedeltaIndex):
         return pd.Timedelta(label), pd.Timedelta(label)
-    if isinstance(label, str) and (":" not in label or pd.Timestamp(label).tz is None):
-        if re.fullmatch(r"\d\d?\W\d\d?\W\d+", label):  # pandas would take the month first.
-            label = str(as_index([label], "at")[0].date())
-        label = pd.Period(label)
+    if isinstance(label, str):
+        label = _text_span(label, like)
     whole = isinstance(label, pd.Period)
     ends = (label.start_time, label.end_time) if whole else (pd.Timestamp(label),) * 2
     if isinstance(like, pd.PeriodIndex):

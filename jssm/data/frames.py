@@ -25,6 +25,14 @@ def other_table(data: Any) -> Any:
     return nw.from_arrow(data, backend="pyarrow") if is_batch else None
 
 
+def other_column(data: Any) -> Any:
+    """A column that is not pandas' as a narwhals series. Otherwise None."""
+    if isinstance(data, _NO_TABLES) or is_pandas(data):
+        return None
+    column = narwhals().from_native(data, pass_through=True, allow_series=True)
+    return column if isinstance(column, narwhals().Series) else None
+
+
 def collected(data: Any) -> Any:
     """A lazy table computed, and anything else as it is."""
     if (frame := other_table(data)) is None:
@@ -46,10 +54,10 @@ def _as_pandas(column: Any) -> Any:
         return pd.Categorical(
             column.to_list(), list(dtype.categories) if dtype == nw.Enum else None
         )
-    values = np.asarray(column.to_native())
+    values = column.to_numpy() if dtype == nw.String else np.asarray(column.to_native())
     if zone := getattr(dtype, "time_zone", None):
         return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone)
-    return values
+    return pd.Series(values, dtype=object) if values.dtype == object else values  # not inferred
 
 
 def plain_frame(data: Any, name: str, wanted: Any = None) -> Any:
@@ -101,6 +109,8 @@ def as_frame(data: Any, name: str, near: Any = None) -> tuple[Any, bool]:
     frame = plain_frame(data, name)
     if is_pandas(data):
         return frame, True
+    for label in frame.columns[frame.dtypes == np.dtype(object)]:
+        frame[label] = frame[label].mask(frame[label].map(lambda cell: not str(cell).strip()), None)
     frame = without_blank_rows(frame)
     if (label := date_column(frame, name)) is None:
         return frame, False

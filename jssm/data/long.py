@@ -21,8 +21,8 @@ from jssm.data.frames import (
 )
 from jssm.data.libraries import is_pandas, pandas
 from jssm.data.long_form import LongForm
-from jssm.data.reading import Table, as_floats, one_each, read_table
-from jssm.data.regressors import Coded, code_frame, is_source
+from jssm.data.reading import Table, as_floats, one_each, read_table, spread
+from jssm.data.regressors import Coded, check_columns, code_frame, wanted_columns
 from jssm.data.series import Names, Placed
 
 _DATE_AS_NUMBER = r"(19|20)\d\d(0[1-9]|1[012])([0-2][1-9]|[123]0|31)?"  # 202001 or 20200131
@@ -37,9 +37,14 @@ class Grouped(NamedTuple):
     times: Any  # the distinct times as a pandas index, or None
     codes: Int[np.ndarray, " rows"]  # each row's position among those
 
-    def index(self, i: int) -> Any:  # type: ignore[override]
+    def times_of(self, i: int) -> Any:
         """The times of one series."""
         return None if self.times is None else self.times[self.codes[slice(*self.bounds[i])]]
+
+    def taken(self, data: Any, i: int) -> Any:
+        """One series' rows of a pandas object, with their times as its index."""
+        own = data.iloc[self.order[slice(*self.bounds[i])]]
+        return own.reset_index(drop=True) if self.times is None else own.set_axis(self.times_of(i))
 
 
 def _listed(given: Any) -> list[Any]:
@@ -54,12 +59,18 @@ def _has_levels(data: Any) -> bool:
     return is_pandas(data) and data.index.nlevels > 1
 
 
+def _is_panel(index: Any, is_likely: bool) -> bool:
+    """Whether a MultiIndex tells series apart. Unless that is likely, dates must repeat."""
+    place, times = split_levels(index, "The index of series")
+    repeats = is_dated(times) and not times.is_unique
+    return (is_likely or repeats) and names_series(index, place, times)
+
+
 def is_long(series: Any) -> bool:
     """Whether this is a groupby, or has a MultiIndex whose levels tell series apart."""
     if not _has_levels(series):
         return _is_groupby(series)
-    index = series.index
-    return series.ndim == 1 or names_series(index, *split_levels(index, "The index of series"))
+    return series.ndim == 1 or _is_panel(series.index, series.shape[1] == 1)
 
 
 def _ungrouped(groups: Any) -> tuple[Any, list[Any]]:
@@ -179,9 +190,9 @@ def _calendars(rows: Grouped) -> dict[int, tuple[Any, Calendar, np.ndarray]]:
     """
     found = {}
     for group in _alike(rows) if is_dated(rows.times) or rows.times.dtype.kind in "iu" else ():
-        used = np.unique(np.concatenate([rows.codes[slice(*rows.bounds[i])] for i in group]))
+        used = np.bincount(np.concatenate([rows.codes[slice(*rows.bounds[i])] for i in group]))
         try:
-            whole = Calendar.of(rows.times[used])
+            whole = Calendar.of(rows.times[np.flatnonzero(used)])
         except ValueError:  # Each series has a calendar of its own, or gets this error by itself.
             continue
         place, stretches = whole.index.get_indexer(rows.times), dict[Any, Calendar]()
@@ -194,17 +205,27 @@ def _calendars(rows: Grouped) -> dict[int, tuple[Any, Calendar, np.ndarray]]:
                     calendar = stretches[first, stop] = Calendar(
                         whole.index[first:stop], whole.step
                     )
-                found[i] = rows.index(i) if has_gaps else calendar.index, calendar, own - first
+                found[i] = rows.times_of(i) if has_gaps else calendar.index, calendar, own - first
     return found
 
 
 def _regressors(
     frame: Any, rows: Grouped, indexes: list[Any], categorical: Collection[str] | None
-) -> list[Coded]:
+) -> list[Any]:
+    """The regressors of each series. An infinite value is left for its own reading to report."""
     coded, levels = code_frame(frame, categorical)
-    values, columns = read_table(coded, "exog").values[rows.order], tuple(frame.columns)
-    pairs = zip(rows.bounds, indexes, strict=True)
-    return [Coded(Table(values[slice(*own)], index, columns), levels) for own, index in pairs]
+    infinite = coded.isin([np.inf, -np.inf]).to_numpy().any(axis=1)
+    values = spread(
+        read_table(coded[~infinite], "exog").values, np.flatnonzero(~infinite), len(coded)
+    )
+    values, infinite, columns = values[rows.order], infinite[rows.order], tuple(frame.columns)
+    found: list[Any] = []
+    for i, (bounds, index) in enumerate(zip(rows.bounds, indexes, strict=True)):
+        if infinite[slice(*bounds)].any():
+            found.append(rows.taken(frame, i))
+        else:
+            found.append(Coded(Table(values[slice(*bounds)], index, columns), levels))
+    return found
 
 
 def _series(frame: Any, rows: Grouped, as_table: bool) -> list[Any]:
@@ -217,12 +238,11 @@ def _series(frame: Any, rows: Grouped, as_table: bool) -> list[Any]:
     ]
     found: list[Any] = []
     for i, bounds in enumerate(rows.bounds):
-        index, *placed = calendars.get(i) or (rows.index(i), None, None)
+        index, *placed = calendars.get(i) or (rows.times_of(i), None, None)
         try:
             found.append(Placed(Table(as_floats(values[slice(*bounds)]), index, columns), *placed))
         except (TypeError, ValueError):
-            own = given.iloc[rows.order[slice(*bounds)]]
-            found.append(own if index is None else own.set_axis(index))
+            found.append(rows.taken(given, i))
     return found
 
 
@@ -251,12 +271,12 @@ def read_long(
             raise ValueError("id_col is needed: the column that says which series a row is of.")
     wanted = None
     if ids and targets and time_col is not None and regressors is not None:
-        named = (label for label in column_names(table) or () if is_source(label, regressors))
+        named = wanted_columns(column_names(table) or (), regressors)
         wanted = [*ids, time_col, *targets, *named]
     frame, ids, time = _flat(table, "series", ids, time_col, wanted)
     rest = [label for label in frame.columns if label not in (*ids, time)]
     if not targets:
-        targets = [label for label in rest if not is_source(label, regressors or ())]
+        targets = [label for label in rest if label not in wanted_columns(rest, regressors or ())]
         if not targets or (len(targets) > 1 and (not joint or regressors is None)):
             raise ValueError(f"target_col is needed: which of the columns {rest} to fit.")
     if lacking := [label for label in targets if label not in rest]:
@@ -268,14 +288,10 @@ def read_long(
     series = _series(frame[targets], rows, bool(joint) or len(targets) > 1)
     exog: list[Any] = [None] * len(series)
     if regressors != ():
-        columns = [c for c in rest if c not in targets and is_source(c, regressors)]
-        if not columns or not all(
-            any(is_source(c, [n]) for c in columns) for n in regressors or ()
-        ):
-            needs = list(regressors) if regressors else "the other columns"
+        check_columns(column_names(table) or frame.columns, regressors, "series")
+        if not (columns := wanted_columns([c for c in rest if c not in targets], regressors)):
             raise ValueError(
-                f"exog is needed: the model has a Regression on {needs}, and series has the "
-                f"columns {list(column_names(table) or frame.columns)}."
+                "exog is needed: the model has a Regression, and no column is left for it."
             )
         indexes = [one.table.index if type(one) is Placed else None for one in series]
         exog = _regressors(frame[columns], rows, indexes, None)
@@ -295,24 +311,22 @@ def regressors_for_each(
 
     The arguments from `names` on are those of `read_regressors`. A series with no rows gets None.
     """
-    exog, ids = _ungrouped(exog) if _is_groupby(exog) else (collected(exog), list(form.ids))
-    if (
-        isinstance(exog, Mapping)
-        and names
-        and set(names) <= set(map(str, exog)) - set(labels or ())
-    ):
-        return [exog] * count
+    if isinstance(exog, Mapping):
+        for_all = names and set(names) <= set(map(str, exog)) - set(labels or ())
+        return [exog] * count if for_all else one_each(exog, "exog", labels, count)
+    grouped = _is_groupby(exog)
+    exog, ids = _ungrouped(exog) if grouped else (collected(exog), list(form.ids))
     columns = column_names(exog) or ()
     present = (*columns, *exog.index.names) if is_pandas(exog) else columns
-    has_ids = all(label in present for label in ids) and not set(ids) & set(names or ())
-    if not has_ids and not is_long(exog):
-        if form.time in columns and is_pandas(exog) and not is_source(form.time, names or ()):
+    has_ids = grouped or (form.was_given and all(label in present for label in ids))
+    if not has_ids and not (_has_levels(exog) and _is_panel(exog.index, form.was_given)):
+        if form.was_given and form.time in columns and is_pandas(exog):
             exog = exog.set_index(form.time)
         return one_each(exog, "exog", labels, count)
-    timed = form.time if form.time in present else None
+    timed = form.time if form.was_given and form.time in present else None
     frame, ids, time = _flat(exog, "exog", ids if has_ids else [], timed)
     rows = _grouped(frame, "exog", ids, time, near)
-    frame = frame[[c for c in frame.columns if c not in (*ids, time) and is_source(c, names)]]
-    indexes = [rows.index(i) for i in range(len(rows.labels))]
+    frame = frame[wanted_columns([c for c in frame.columns if c not in (*ids, time)], names)]
+    indexes = [rows.times_of(i) for i in range(len(rows.labels))]
     each = dict(zip(rows.labels, _regressors(frame, rows, indexes, categorical), strict=True))
     return [each.get(label) for label in labels or range(count)]

@@ -24,6 +24,11 @@ class LongForm(NamedTuple):
     library: str = "pandas"
     types: tuple[tuple[Any, Any], ...] = ()
 
+    @property
+    def was_given(self) -> bool:
+        """Whether the user gave a long table. If not, this is the default form of results."""
+        return bool(self.types) or self.library != "pandas"
+
     @classmethod
     def of(cls, native: Any, frame: Any, ids: list[Any], time: Any) -> "LongForm":
         """The form of a narwhals frame, or None for pandas, that was read as the DataFrame."""

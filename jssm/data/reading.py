@@ -166,7 +166,7 @@ def _check_wide(frame: Any) -> None:
     for label, column in frame.iloc[:, :8].items():
         if column.dtype.kind in "iuO" and 1 < 2 * len(values := column.unique()) <= len(column):
             few[label] = len(values)
-            if not any(map(spells_a_number, values)):
+            if all(isinstance(x, str) and not spells_a_number(x) for x in values):
                 raise TypeError(
                     f"series has names in the column {label!r}, as a long table does. {FOR_A_PANEL}"
                 )

@@ -1,14 +1,14 @@
 """Regressors as users give them: categories, which become dummies, and lone rows."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jssm.data.dates.indexes import as_index, is_dated
-from jssm.data.frames import as_frame, column_names, holds_dates
+from jssm.data.frames import as_frame, column_names, holds_dates, other_column, plain_frame
 from jssm.data.libraries import is_pandas, pandas
 from jssm.data.reading import Table, read_table
 
@@ -27,9 +27,18 @@ def dummy_names(column: str, levels: tuple[Any, ...]) -> list[str]:
     return [f"{column}[{level}]" for level in levels]
 
 
-def is_source(column: Any, names: Collection[str] | None) -> bool:
-    """Whether a column, or a dummy made from it, is among the names. None names them all."""
-    return names is None or any(n == str(column) or n.startswith(f"{column}[") for n in names)
+def wanted_columns(columns: Sequence[Any], names: Collection[str] | None) -> list[Any]:
+    """The columns that are named, or from which a named dummy comes. None names them all."""
+    if names is None:
+        return list(columns)
+    dummies = set(names) - set(map(str, columns))
+    return [c for c in columns if str(c) in names or any(n.startswith(f"{c}[") for n in dummies)]
+
+
+def check_columns(columns: Sequence[Any], names: Collection[str] | None, table: str) -> None:
+    """Raise unless each of the named regressors comes from one of a table's columns."""
+    if lacking := [name for name in names or () if not wanted_columns(columns, [name])]:
+        raise ValueError(f"{table} lacks the columns {lacking}; it has {list(columns)}.")
 
 
 def sources(names: tuple[str, ...], levels: Levels) -> tuple[str, ...]:
@@ -38,9 +47,15 @@ def sources(names: tuple[str, ...], levels: Levels) -> tuple[str, ...]:
     return tuple(dict.fromkeys(owner.get(name, name) for name in names))
 
 
+def _is_declared(values: Any) -> bool:
+    """Whether the values have a categorical type of pandas or of Arrow."""
+    dtype = getattr(values, "dtype", getattr(values, "type", None))
+    return str(dtype).startswith(("category", "dictionary"))
+
+
 def _is_categorical(column: Any) -> bool:
     """Whether a column is declared so, or holds words that recur and nothing like a number."""
-    if isinstance(column.dtype, pandas().CategoricalDtype):
+    if _is_declared(column):
         return True
     if column.dtype.kind not in "OU":
         return False
@@ -90,6 +105,27 @@ def _from_plain(exog: Any, columns: tuple[str, ...] | None, count: int | None, m
     return pandas().DataFrame(cells.reshape(count, -1), columns=columns), False
 
 
+def _from_column(exog: Any, default: str, categorical: bool) -> Any:
+    """One column as a table, if its name or its categories matter. Otherwise None."""
+    name = getattr(exog, "name", None)
+    label = default if name in (None, "") else name
+    if is_pandas(exog):
+        matters = label is name or categorical or _is_categorical(exog)
+        return (exog.to_frame(label), True) if matters else None
+    if _is_declared(exog):
+        return pandas().DataFrame(
+            {label: pandas().Categorical(exog.to_pylist() if hasattr(exog, "type") else exog)}
+        ), False
+    if (column := other_column(exog)) is not None:
+        frame = plain_frame(column.alias(label).to_frame().to_native(), "exog")
+        return (
+            (frame, False)
+            if label is name or categorical or _is_categorical(frame[label])
+            else None
+        )
+    return None
+
+
 def read_regressors(
     exog: Any,
     names: tuple[str, ...] | None,
@@ -109,20 +145,16 @@ def read_regressors(
     if isinstance(exog, Coded):
         return exog
     found = _from_plain(exog, names, count, bool(categorical))
-    if found is None and getattr(exog, "ndim", 1) == 1 and hasattr(exog, "to_frame"):
-        named = exog.name not in (None, "")
-        alone = names[0] if count and names and len(names) == 1 else "x1"
-        if named or categorical or (is_pandas(exog) and _is_categorical(exog)):
-            found = as_frame(exog.to_frame(exog.name if named else alone), "exog", near)
-    elif found is None and column_names(exog) is not None:
+    if found is None and column_names(exog) is not None:
         found = as_frame(exog, "exog", near)
+    elif found is None:
+        default = names[0] if count and names and len(names) == 1 else "x1"
+        found = _from_column(exog, default, bool(categorical))
     if found is None:
         return Coded(read_table(exog, "exog", near), {})
     frame, labelled = found
-    chosen = [is_source(label, names) for label in frame.columns]
-    if lacking := [n for n in names or () if not any(is_source(c, [n]) for c in frame.columns)]:
-        raise ValueError(f"exog lacks the columns {lacking}; it has {list(frame.columns)}.")
-    frame, levels = code_frame(frame.loc[:, chosen], categorical)
+    check_columns(frame.columns, names, "exog")
+    frame, levels = code_frame(frame[wanted_columns(frame.columns, names)], categorical)
     table = read_table(frame if labelled else frame.reset_index(drop=True), "exog", near)
     return Coded(table if labelled else table._replace(index=None), levels)
 

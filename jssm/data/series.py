@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from jssm.data.alignment import align_regressors, by_column, check_known
 from jssm.data.calendar import Calendar, date_span
-from jssm.data.dates.indexes import as_index, check_forward, is_dated
+from jssm.data.dates.indexes import as_index, check_forward, has_zone, is_dated
 from jssm.data.dates.steps import with_own_dates, with_step
 from jssm.data.frames import column_names
 from jssm.data.libraries import is_pandas, pandas
 from jssm.data.reading import Table, as_labels, read_table, spread
 from jssm.data.regressors import (
     Levels,
-    is_source,
+    check_columns,
     levels_seen,
     read_regressors,
     regressor_names,
@@ -96,7 +96,9 @@ class Series:
     def following(self, y: Any, exog: Any = None, times: Any = None) -> "Series":
         """New observations alone, checked to come after these. Steps left out become gaps."""
         near = None if self.index is None else self.origin
-        if self.calendar is not None and (is_pandas(y) or column_names(y) is not None):
+        labelled = is_pandas(y) or column_names(y) is not None
+        plain = is_pandas(y) and is_dated(y.index) and not has_zone(y.index)
+        if self.calendar is not None and labelled and not plain:
             near = self.calendar.after(self.index[-1], self.offset + len(self), 32)
         table = self._like_y(read_table(y, "y", near))
         if not len(table.values):
@@ -323,8 +325,7 @@ def read_series(
     if regressors != ():
         given, levels = read_regressors(exog, regressors, index)
         columns, observed = _column_names(given), _observed(values)
-        if missing := [n for n in regressors or () if not any(is_source(c, [n]) for c in columns)]:
-            raise ValueError(f"exog lacks the columns {missing}; it has {list(columns)}.")
+        check_columns(columns, regressors, "exog")
         if not columns:
             raise ValueError("exog has no columns; a Regression needs at least one.")
         known = align_regressors(given, columns, table.index, index, rows, len(values))

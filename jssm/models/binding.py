@@ -56,6 +56,10 @@ def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series
         model = _with_dummies(model, inputs)
     width = inputs.y.shape[1] if inputs.y.ndim == 2 else 1
     if not model._joint:
+        if width > 1 and inputs.columns and (used := ~np.isnan(inputs.y).all(axis=0)).sum() == 1:
+            # A separator at the end of each line of a file gives it an empty column.
+            name = inputs.columns[used.argmax()]
+            inputs, width = dataclasses.replace(inputs, y=inputs.y[:, used], columns=(name,)), 1
         if width != 1:
             raise ValueError(
                 f"y has shape {inputs.y.shape}; this model needs (n,). For a batch use "

@@ -1,6 +1,7 @@
 """Dates as people write them, and the calendars that shops and markets keep."""
 
 import datetime
+import io
 import pickle
 import warnings
 
@@ -55,6 +56,7 @@ def test_text_is_read_as_dates_newest_first_or_sorted_as_text(dates, spelling):
         found = read(given)
         assert_array_equal(found.y, y)
         same_dates(found.index, dates)
+    assert found.since(y.index[-1])[-1] == 0
 
 
 def test_a_rising_line_with_text_dates_newest_first_goes_on_rising():
@@ -105,7 +107,7 @@ def test_the_data_settle_the_order_of_day_and_month_in_what_follows_them():
     same_dates(new.index, DAYS[44:47])
     assert_array_equal(first.ahead(3, y[44:47].to_frame("x")).exog[:, 0], [44, 45, 46])
     with pytest.raises(ValueError, match="ambiguous"):
-        first.since("01/02/2020")
+        first.since("05/06/2020")
     assert first.since("31/01/2020")[42] == 0
 
 
@@ -295,3 +297,14 @@ def test_a_period_that_suits_neither_calendar_gets_a_warning(dates, period, mess
     with pytest.warns(UserWarning, match=message) as caught:
         jssm.bind(seasonal(period), counting(dates))
     assert caught[0].filename == __file__
+
+
+def test_the_blank_rows_and_columns_of_a_spreadsheet_are_left_out():
+    text = "day,sold,\n31/01/2020,1,\n,,\n01/02/2020,2,\n,,\n"
+    for table in (
+        pd.read_csv(io.StringIO(text), index_col=0),
+        pl.read_csv(io.StringIO(text + " \n")),
+    ):
+        found = read(table)
+        assert (found.y.tolist(), found.columns) == ([1, 2], ("sold",))
+        same_dates(found.index, DAYS[42:44])

@@ -154,6 +154,19 @@ def test_a_bad_series_has_its_status_and_rows_of_nan():
     assert (means.size().tolist(), means.count().tolist()) == ([2] * 5, [2, 2, 0, 0, 2])
 
 
+def test_an_infinite_regressor_costs_only_its_own_series():
+    table = TABLE.assign(price=TABLE["price"].mask(TABLE["shop"] == 2, -np.inf))
+    with pytest.warns(jssm.ConvergenceWarning, match="Series 2.*'price'.* is infinite"):
+        assert jssm.fit_many(LINE, table, **COLUMNS).converged.tolist() == [True, False, True]
+
+
+def test_beside_a_wide_table_regressors_may_be_called_time_and_series():
+    exog = pd.DataFrame(rng.normal(size=(30, 2)), columns=["time", "series"])
+    fits = jssm.fit_many(LINE, PAST[1][["sold"]], exog=exog)
+    expected = np.linalg.lstsq(exog.assign(one=1.0), PAST[1]["sold"])[0][:2]
+    assert_allclose(fits[0].coefficients()["estimate"][["time", "series"]], expected)
+
+
 def test_several_id_columns_and_several_targets():
     table = TABLE.assign(town=np.where(TABLE["shop"] < 7, "a", "b"))
     columns = {"id_col": ["town", "shop"], "target_col": ["sold", "price"]}

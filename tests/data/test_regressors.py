@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -112,10 +113,37 @@ def test_a_regression_that_names_a_category_takes_its_dummies():
     names = "level.level", "regression.kind[2]", "regression.kind[3]", "rest.a"
     assert jssm.bind(model, Y, exog=MIXED).state_names == names
     joint = jssm.independent(jssm.Level() + jssm.Regression("kind"))
-    assert len(jssm.bind(joint, pd.concat([Y, Y], axis=1, keys="uv"), exog=MIXED).state_names) == 6
+    assert (
+        len(jssm.bind(joint, pd.concat([Y, Y], axis=1, keys=["u", "v"]), exog=MIXED).state_names)
+        == 6
+    )
 
 
 @pytest.mark.parametrize("text", ["1,5", "$3", "2020-01-01"])
 def test_numbers_and_dates_as_text_are_not_taken_for_categories(text):
     with pytest.raises(TypeError, match="not a number"):
         read(X.assign(b=text))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pd.Categorical,
+        pd.CategoricalIndex,
+        lambda x: pd.Series(x, DAYS[:40], "category"),
+        lambda x: pa.array(x).dictionary_encode(),
+        lambda x: pa.table({"x1": pa.array(x).dictionary_encode()}),
+        lambda x: pd.Series(
+            pd.arrays.ArrowExtensionArray(pa.array(x).dictionary_encode()), DAYS[:40]
+        ),
+    ],
+)
+def test_integer_categories_are_never_one_slope(make):
+    found = read(make(KIND[:40]))
+    assert found.exog_columns == ("x1[2]", "x1[3]")
+    assert_array_equal(found.exog, KIND[:40, None] == [2, 3])
+    assert_array_equal(found.ahead(2, np.array([3, 1])).exog, [[0, 1], [0, 0]])
+
+
+def test_a_named_index_is_one_regressor_row_by_row():
+    assert_array_equal(read(pd.Index(KIND[:40], name="kind")).exog[:, 0], KIND[:40])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data.dates.timetable import DAY, Timetable, time_of_week
+from jssm.data.dates.timetable import DAY, ONE_DAY, Timetable, time_of_week
 
 
 class Cycles(NamedTuple):
@@ -47,7 +47,7 @@ def _timetables(seen: np.ndarray, monthly: bool, share: float) -> Iterator[Timet
     if monthly:
         months = seen.astype("datetime64[M]")
         day = (seen - months).astype("timedelta64[D]").astype(int).max()
-        at_ends = ((seen + np.timedelta64(1, "D")).astype(months.dtype) > months).all()
+        at_ends = ((seen + ONE_DAY).astype(months.dtype) > months).all()
         slots = [
             (m, 30 if at_ends else day, times[0] % DAY) for m in usual(months.astype(int) % 12)
         ]
@@ -55,7 +55,9 @@ def _timetables(seen: np.ndarray, monthly: bool, share: float) -> Iterator[Timet
         return
     # A day of the week that the data have not reached is not known to be closed.
     days = seen.astype("datetime64[D]")
-    reached = time_of_week(np.arange(days[0], min(days[-1] + 1, days[0] + 7))) // DAY
+    reached = (
+        time_of_week(days[0] + ONE_DAY * np.arange(min(np.ptp(days) // ONE_DAY + 1, 7))) // DAY
+    )
     open_days = np.union1d(usual(times // DAY), np.setdiff1d(np.arange(7), reached))
     for weekdays in (open_days, np.arange(7)):
         yield Timetable.weekly((weekdays[:, None] * DAY + usual(times % DAY)).ravel())

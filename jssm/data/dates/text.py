@@ -88,7 +88,7 @@ def _days(labels: list[Spelt], order_of: dict[tuple[str, ...], str]) -> np.ndarr
         last = short[np.argmax(np.diff(short, append=short[0] + 100))]
         year = np.where(year < 100, year + 2000 - 100 * (year > last) - 100 * (last >= 50), year)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
     return np.where(valid, days, np.datetime64("NaT", "D"))
 

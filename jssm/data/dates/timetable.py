@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 DAY = 86_400 * 10**9  # in nanoseconds
 _MONDAY = np.datetime64("1970-01-05")
+ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _ROLLS = "", "forward", "backward"
 _SLACK = {1: 9, 2: 5, 3: 3}  # by the number of dates in a month
 _DAYS = 31, 1, 15, 16, 30, *range(2, 15), *range(17, 30)  # the likeliest first
@@ -48,16 +49,15 @@ class Timetable:
             months = (cycles * self.months + month).astype("datetime64[M]")
             days = _in_months(months, day, self.roll)
         else:
-            days = _MONDAY + (7 * cycles + day)
+            days = _MONDAY + (7 * cycles + day) * ONE_DAY
         unit = np.datetime_data(ends.dtype)[0]
         return (days + clock.astype("timedelta64[ns]").astype(f"timedelta64[{unit}]")).ravel()
 
 
 def _in_months(months: np.ndarray, day: Any, roll: Any) -> np.ndarray:
     """A day of each month, counted from 0."""
-    days = np.minimum(
-        months.astype("datetime64[D]") + day, (months + 1).astype("datetime64[D]") - 1
-    )
+    first, after = (x.astype("datetime64[D]") for x in (months, months + _ONE_MONTH))
+    days = np.minimum(first + day * ONE_DAY, after - ONE_DAY)
     return np.busday_offset(days, 0, roll) if roll else days
 
 
@@ -71,10 +71,14 @@ def nearest(grid: np.ndarray, times: Any) -> Any:
     return np.searchsorted(grid[:-1] + np.diff(grid) // 2, times)
 
 
+def _months_around(days: np.ndarray) -> np.ndarray:
+    first, last = days[[0, -1]].astype("datetime64[M]").astype(int)
+    return np.arange(first - 1, last + 2).astype("datetime64[M]")
+
+
 def _days_of_the_month(days: np.ndarray, roll: str) -> tuple[int, list[int]]:
     """Up to three days of the month, a week or more apart, and how many dates fall on them."""
-    first, last = days[[0, -1]].astype("datetime64[M]")
-    months = np.arange(first - 1, last + 2)
+    months = _months_around(days)
     hits = {day: int(np.isin(days, _in_months(months, day - 1, roll)).sum()) for day in _DAYS}
     chosen: list[int] = []
     for day in sorted(_DAYS, key=lambda day: -hits[day]):
@@ -93,8 +97,7 @@ def by_the_day(days: np.ndarray, clock: int) -> Iterator[Timetable]:
         slack = _SLACK[len(chosen)] if roll or hits < len(days) else 0
         table = Timetable(1, np.array([(0, day - 1, clock) for day in chosen]), roll, slack)
         if len(chosen) == 1:  # It may be every third month, say.
-            first, last = days[[0, -1]].astype("datetime64[M]")
-            months = np.arange(first - 1, last + 2)
+            months = _months_around(days)
             own = months[nearest(_in_months(months, chosen[0] - 1, roll), days)].astype(int)
             every = max(int(np.gcd.reduce(np.diff(own))), 1)
             table = Timetable(
