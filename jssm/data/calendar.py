@@ -12,13 +12,14 @@ import numpy as np
 from jssm.data.dates.indexes import (
     as_index,
     check_forward,
+    check_text_order,
     has_zone,
     in_zone,
     is_dated,
     wall_times,
     warn_user,
 )
-from jssm.data.dates.opening import Cycles, choose_opening, every_step
+from jssm.data.dates.opening import Cycles, choose_opening, cycles_of, every_step
 from jssm.data.dates.steps import (
     check_distinct,
     check_span,
@@ -48,8 +49,13 @@ def _date_grid(dates: _Dates) -> tuple[Any, Any]:
 
 @functools.lru_cache(maxsize=64)
 def _cycles(step: Any) -> tuple[Cycles, Cycles] | None:
-    """The cycles of a pandas step, and of it with nothing left out, if closing can change them."""
+    """The cycles of a step, and of it with nothing left out, if closing can change them."""
     offsets = pandas().offsets
+    if isinstance(step, Timetable):
+        shortest = int(np.gcd.reduce([DAY, *(step.slots[:, 2] - step.slots[0, 2])]))
+        return None if step.months or step.slack else (cycles_of(step), every_step(shortest))
+    if type(step) is pandas().DateOffset and list(step.kwds) == ["hours"]:
+        step = offsets.Hour(step.kwds["hours"])
     if isinstance(step, offsets.BusinessHour) and step.n == 1:
         week = pandas().date_range("2024-01-01", "2024-01-07 23:59", freq=step)
         return Cycles(len(week) // 5, len(week), 52.18 * len(week)), every_step(DAY // 24)
@@ -87,6 +93,7 @@ class Calendar:
             key = index.dtype, index.name, index.freq, index.asi8.tobytes()
             grid, step = _date_grid(_Dates(key, index.copy()))
             return cls(grid.copy(), step)
+        check_text_order(index, "y")
         return cls(index, number_step(index) if index.dtype.kind in "iuf" else None)
 
     def for_periods(self, periods: tuple[float, ...], observed: np.ndarray) -> "Calendar":
@@ -117,7 +124,13 @@ class Calendar:
             warn_user(warning)
         if table is None:
             return None
-        return Calendar(step_range(self.index, self.index[0], table, end=self.index[-1]), table)
+        grid = step_range(self.index, self.index[0], table, end=self.index[-1])
+        if len(lost := self.index[observed].difference(grid)):
+            raise ValueError(
+                f"The seasonal period counts only the hours at which y is open, but {lost[0]} is "
+                "an extra one, as the clocks go back. Drop it, or count the closed hours too."
+            )
+        return Calendar(grid, table)
 
     @functools.cached_property
     def _opened(self) -> dict[Any, Any]:

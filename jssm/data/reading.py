@@ -134,9 +134,7 @@ def read_steps(data: Any, name: str, *, regular: bool) -> np.ndarray:
     other system has a step for each row already, so the dates need only run forwards.
     """
     values, index, _ = _read(data, name)
-    if index is None or not is_dated(index):
-        return values
-    if not regular:
+    if index is None or not (regular and is_dated(index)):
         check_forward(index, name)
         return values
     grid = Calendar.of(index).index

@@ -37,10 +37,12 @@ def same_dates(found, expected):
 SPELLINGS = [
     *((DAYS, spelling) for spelling in """%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d/%m/%y|%m/%d/%y
 |%d-%b-%y|%y-%m-%d|%Y%m%d|%d %B %Y|%b %d, %Y|%A, %B %d, %Y|%d%b%Y| %Y-%m-%d |%Y年%m月%d日
-|%G-W%V-%u""".replace("\n", "").split("|")),
+|%G-W%V-%u|%d%m%Y""".replace("\n", "").split("|")),
     *((MONTHS, s) for s in ["%b %Y", "%B %Y", "%b-%y", "%Y-%m", "%Y/%m", "%m/%Y", "%YM%m", "%Y%m"]),
-    *((MONTHS, s) for s in ["%d/%m/%Y", "%m/%d/%Y", "%Y %b", "%m/%y"]),
+    *((MONTHS, s) for s in ["%d/%m/%Y", "%m/%d/%Y", "%Y %b", "%m/%y", "%m-%y"]),
     *((HOURS, s) for s in ["%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%Y%m%dT%H%M%S"]),
+    *((HOURS, s) for s in ["%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M EST", "%d/%m/%Y %I %p"]),
+    *((HOURS, s) for s in ["%Y%m%d%H", "%Y%m%d%H%M", "%d.%m.%Y %H.%M", "%Y/%m/%d %Hh"]),
     *((QUARTERS, s) for s in ["%YQ{q}", "%Y-Q{q}", "Q{q} %Y", "{q}Q%y", "%Y q{q}"]),
     (pd.date_range("1998", periods=9, freq="YS"), "%Y"),
     (pd.date_range("1998", periods=9, freq="6MS"), "%YH{h}"),
@@ -76,7 +78,8 @@ def test_a_rising_line_with_text_dates_newest_first_goes_on_rising():
         (["Winter 2020", "Summer 2020", "Winter 2019"], "'Winter 2019' after"),
         ([*DAYS.strftime("%d/%m/%Y"), "Total"], "'Total' among dates"),
         (["2020-02-28", "2020-02-29", "2020-02-30"], "'2020-02-30' among dates"),
-        (sorted(DAYS.strftime("%b %d")), "no year"),
+        (sorted(DAYS.strftime("%b %d")), "'Jan 01' after 'Feb 17'"),
+        (["Apr", "Feb", "Jan", "Mar"], "'Feb' after 'Apr'"),
         (["2020-01-01 00:00+01:00", "2020-01-02 00:00"], "offset on some"),
     ],
 )
@@ -89,14 +92,30 @@ def test_text_that_may_be_misread_is_refused_with_the_cause(labels, message):
     "labels",
     [
         ["c", "a", "b"],
-        ["1.5", "1.10", "1.2"],
-        ["10-14", "5-9", "0-4"],
+        ["1.2", "1.5", "1.10"],
+        ["0-4", "5-9", "10-14"],
+        ["1001", "2001", "2002"],
+        ["Spring 2020", "Autumn 2020", "Spring 2021"],
         [f"{y}-{(y + 1) % 100:02}" for y in range(1995, 2016)],
         list(DAYS.strftime("%b %d")),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_other_text_labels_rows_in_their_order(labels):
     assert read(counting(labels)).index.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        sorted(f"Week {i}" for i in range(1, 12)),
+        ["FY21 Q2", "FY21 Q1", "FY20 Q4"],
+        ["avr. 2020", "févr. 2020", "janv. 2020", "mars 2020"],
+    ],
+)
+def test_other_text_that_seems_out_of_order_gets_a_warning(labels):
+    with pytest.warns(UserWarning, match="taken as they come"):
+        read(counting(labels))
 
 
 def test_the_data_settle_the_order_of_day_and_month_in_what_follows_them():
@@ -233,6 +252,8 @@ def seasonal(*periods):
         (OFFICE.tz_localize(None).as_unit("s"), seasonal(9, 63)),
         (WEEKS, seasonal(9)),
         (WEEKS, seasonal(45)),
+        (OFFICE[OFFICE.hour % 2 == 0], seasonal(4)),
+        (ALL_HOURS[ALL_HOURS.hour < 6], seasonal(6)),
         (OFFICE[(OFFICE.day_of_week < 5) | (OFFICE.hour < 13)], seasonal(53)),
         (
             MONTHS[(MONTHS.month > 3) & (MONTHS.month < 11)].append(
@@ -250,6 +271,12 @@ def test_steps_that_never_occur_are_left_out_if_the_period_leaves_them_out(dates
     assert_array_equal(whole.y.ravel(), y.mask(y == 3)[:-4])
     same_dates(whole.index.append(whole.ahead(4).index), dates)
     assert whole.since(dates[10])[10] == 0
+
+
+def test_an_open_hour_that_comes_twice_is_not_lost_in_silence():
+    hours = pd.date_range("2021-10-20", periods=24 * 20, freq="h", tz="Europe/Berlin")
+    with pytest.raises(ValueError, match=r"2021-10-31 02:00:00\+01:00 is an extra one"):
+        read(counting(hours[hours.hour < 6]), seasonal(6))
 
 
 def test_rows_of_nan_on_closed_days_are_left_out_too():
@@ -290,7 +317,8 @@ def test_periods_that_count_the_closed_steps_keep_them_as_gaps(dates, periods, s
         (SHOP, 5, "7 a week with those as gaps, and 6 a week without"),
         (OFFICE, 8, "24 a day and 168 a week with those as gaps, and 9 a day"),
         (SHOP.union([pd.Timestamp("2019-04-07")]), 6, "usually closed, the first at 2019-04-07"),
-        (pd.date_range("2024", periods=120, freq="bh"), 24, "business .* 8 a day and 40 a week"),
+        (pd.date_range("2024", periods=120, freq="bh"), 24, "alone, 8 a day and 40 a week"),
+        (CALENDARS["three days a week"], 7, "alone, 3 a week"),
     ],
 )
 def test_a_period_that_suits_neither_calendar_gets_a_warning(dates, period, message):

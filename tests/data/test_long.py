@@ -78,6 +78,13 @@ def test_each_form_of_long_table_gives_a_fit_for_each_shop(form):
     pd.testing.assert_frame_equal(TABLE, before)
 
 
+@pytest.mark.filterwarnings("error")
+def test_names_that_hold_years_are_not_times():
+    table = TABLE.assign(shop=TABLE["shop"].map({1: "S2019", 2: "S1999", 7: "S2001"}))
+    fits = jssm.fit_many(WALK, table.set_index(["shop", "week"])["sold"])
+    assert fits.labels == ("S1999", "S2001", "S2019")
+
+
 def test_integer_labels_are_reached_by_loc_and_positions_by_brackets():
     fits = jssm.fit_many(WALK, TABLE, **COLUMNS)
     assert fits.loc[1] is fits[0] and fits.loc[2] is fits[1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jssm.data.dates.text import read_dates
+from jssm.data.dates.text import order_fault, read_dates
 from jssm.data.libraries import pandas
 
 FOR_A_PANEL = "For one fit of each series use jssm.fit_many, with id_col, time_col and target_col."
@@ -158,8 +158,24 @@ def as_index(labels: Any, name: str, near: Any = None) -> Any:
     return index
 
 
+def check_text_order(index: Any, name: str) -> None:
+    """Raise if text that is no dates is out of order in time, and warn if it seems so."""
+    if index.inferred_type == "string" and (fault := order_fault(index)):
+        row, is_sure = fault
+        message = (
+            f"{name} has {index[row]!r} after {index[row - 1]!r}. This text, like a financial "
+            "year or a day with no year, is not read as dates, so rows are taken as they come. "
+            "Put them in order with none left out, or give dates or numbers."
+        )
+        if is_sure:
+            raise ValueError(message)
+        warn_user(message)
+
+
 def check_forward(index: Any, name: str) -> None:
     """Raise if the labels are dates that ever run backwards."""
+    if index is not None:
+        check_text_order(index, name)
     if index is not None and is_dated(index) and not index.is_monotonic_increasing:
         row = int(np.argmax(index[1:] < index[:-1]))
         raise ValueError(

@@ -29,7 +29,8 @@ class Cycles(NamedTuple):
         return " and ".join(f"{n:g} a {unit}" for unit, n in counts.items() if n > 1)
 
 
-def _cycles(table: Timetable) -> Cycles:
+def cycles_of(table: Timetable) -> Cycles:
+    """The cycles of a timetable of a week or of a year."""
     if table.months:
         return Cycles(0, 0, len(table.slots))
     per_day = np.unique(table.slots[:, 1], return_counts=True)[1]
@@ -86,14 +87,16 @@ def choose_opening(
     monthly, found = not full.week, own.matches(periods)
 
     def score(table: Timetable) -> int:
-        return _cycles(table).matches(periods)
+        return cycles_of(table).matches(periods)
 
     def is_kept(table: Timetable) -> bool:
         """Whether the data fill most of it, for long enough that this is no accident."""
         times = table.around(seen[0], seen[-1])
         count = int(np.sum((times >= seen[0]) & (times <= seen[-1])))
         return (
-            2 * (_cycles(table).day if full.day > 1 else len(table.slots)) <= count < 2 * len(seen)
+            2 * (cycles_of(table).day if full.day > 1 else len(table.slots))
+            <= count
+            < 2 * len(seen)
         )
 
     tables = list(filter(is_kept, _timetables(seen, monthly, 0)))
@@ -102,7 +105,7 @@ def choose_opening(
     start = f"The model has the seasonal period {', '.join(f'{p:g}' for p in periods)}, but"
     if full.matches(periods) > found:
         return None, (
-            f"{start} y is on business days or hours, of which there are {own}. Use that period, "
+            f"{start} y is on its open days or hours alone, {own}. Use that period, "
             "or put the closed steps in as gaps with y.asfreq."
         )
     for table in filter(is_kept, _timetables(seen, monthly, 0.4)):
@@ -121,7 +124,7 @@ def choose_opening(
     if all(p % unit and common % p for p in periods):
         return None, (
             f"{start} some steps of y never occur. It has {own} with those as gaps, and "
-            f"{_cycles(fewest)} without them. Use one of "
+            f"{cycles_of(fewest)} without them. Use one of "
             "these periods, or pass y.to_numpy() to count each row as a step."
         )
     return None, ""

@@ -65,11 +65,13 @@ def _timetable_range(like: Any, start: Any, step: Timetable, end: Any, periods: 
     first, last = ends.as_unit(getattr(like, "unit", ends.unit)).to_numpy()
     weeks = (last - first) / np.timedelta64(7, "D")
     check_span(start, end, weeks * len(step.slots) / (4 * step.months or 1))
-    times = step.around(first, last, periods or 0)
+    times = step.around(first, last, 2 * (periods or 0))
     times = times[times >= first - slack_of(step)]
-    times = times[:periods] if end is None else times[times <= last + slack_of(step)]
+    times = times if end is None else times[times <= last + slack_of(step)]
     grid = pd.DatetimeIndex(times, name=like.name)
-    return grid.to_period(like.freq) if type(like) is pd.PeriodIndex else in_zone(grid, like.tz)
+    if type(like) is pd.PeriodIndex:
+        return grid.to_period(like.freq)[:periods]
+    return in_zone(grid, like.tz).unique()[:periods]  # The clocks may skip a time.
 
 
 def step_range(
@@ -118,11 +120,11 @@ def _monthly_steps(wall: Any) -> Iterator[Any]:
     if k % 3 == 0:
         yield offsets.QuarterBegin(k // 3, startingMonth=month)
         yield offsets.QuarterEnd(k // 3, startingMonth=month)
-    yield from (offsets.MonthBegin(k), offsets.MonthEnd(k))
+    for kind in (offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd):
+        yield kind(k)
     if (day := wall.day.max()) > 28:  # Adding months would stay on the 28th after February.
         phase, clock = (12 * (wall[0].year - 1970) + month - 1) % k, wall[0] - wall[0].normalize()
         yield Timetable(k, np.array([(phase, day - 1, clock.value)]))
-    yield from (offsets.BMonthBegin(k), offsets.BMonthEnd(k))
     yield pd.DateOffset(months=k)
 
 

@@ -14,8 +14,17 @@ _MONTHS = "january february march april may june july august september october n
 _NAMES = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in range(3, 10)}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?")
 _CLOCK = re.compile(
-    r"(?:[\s,_]+(?:at )?|t)(\d\d?)(?::|(?=\d{4}(?:z|[+-]\d{4})?$))(\d\d)(?::?(\d\d(?:[.,]\d+)?))?"
-    r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?$"
+    r"""(?:[\s,_]+(?:at\s)?|(?<=\d)t)(\d\d?)
+    (?:                                                         # After the hour, minutes follow
+      (?: [:h] | (?<=\d{4}\s\d\d)\.                             # a mark,
+        | (?=(?:\d{4}|(?<=t\d\d)\d\d)(?:z|[+-]\d{4})?$) )       # or nothing, as in T0930.
+      (\d\d) (?:[:.]?(\d\d(?:[.,]\d+)?))?
+      | h | (?=\s?[ap]\.?m\b) | (?<=t\d\d) | (?<=-\d\d\s\d\d)   # Or the hour stands alone.
+    )
+    \s?(?:([ap])\.?m\.?)?
+    \s?(?:(z|utc|gmt)|[a-z]{2,3}t)? \s?(?:([+-])(\d\d?):?(\d\d)?)?
+    (?=(?:\s\d{4})?$)""",
+    re.VERBOSE,
 )
 _FILLER = re.compile(
     r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b|(?<=\d)(st|nd|rd|th)\b|\bof\b"
@@ -30,6 +39,10 @@ _PARTS_OF_A_YEAR = [
     )
 ]
 _YEAR = r"(?:1[7-9]|2[01])\d\d"
+_RESPELT = [
+    (re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"), r"\1"),  # a week, as pandas prints it
+    (re.compile(rf"^({_YEAR}\d{{4}})(\d\d)(\d\d)?(\d\d)?$"), r"\1t\2\3\4"),
+]
 _ORDERS = "dmy", "mdy", "ymd", "my", "ym", "dm", "md"
 _WORDS = {"d": "day", "m": "month", "y": "year"}
 _ADVICE = "Convert them with pandas.to_datetime(..., format=...)."
@@ -44,18 +57,24 @@ class Spelt(NamedTuple):
     offset: float = np.nan  # from UTC, in minutes
 
 
+def _plain(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).lower().split()).strip("'\"")
+
+
 def _split(text: str) -> Spelt:
     """A label's numbers. It has no orders if it is no date."""
     nanoseconds, offset = 0, np.nan
+    for pattern, plain in _RESPELT:
+        text = pattern.sub(plain, text)
     if clock := _CLOCK.search(text):
         hour, minute, second, half, utc, sign, hours, minutes = clock.groups()
-        if int(hour) > 24 or int(minute) > 59:
+        if int(hour) > 24 or int(minute := minute or 0) > 59:
             return Spelt(())
         whole = 60 * (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) + int(minute)
         nanoseconds = 60 * 10**9 * whole + round(1e9 * float((second or "0").replace(",", ".")))
         if utc or sign:
             offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
-        text = text[: clock.start()]
+        text = text[: clock.start()] + text[clock.end() :]
     if found := next(filter(None, (one.fullmatch(text) for one in _PARTS_OF_A_YEAR)), None):
         year, part = int(found["year"]), int(found["part"])
         if found["kind"] != "w":
@@ -65,12 +84,13 @@ def _split(text: str) -> Spelt:
             day = pandas().Timestamp.fromisocalendar(year + 2000 * (year < 100), part, weekday)
             return Spelt(("ymd",), (day.year, day.month, day.day), nanoseconds, offset)
         return Spelt(())
-    if found := re.fullmatch(rf"({_YEAR})(\d\d)?(\d\d)?", text):
+    if found := re.fullmatch(rf"({_YEAR})(0[1-9]|1[012])?((?<=\d{{6}})\d\d)?", text):
         return Spelt(("ymd",), tuple(int(x or 1) for x in found.groups()), nanoseconds, offset)
+    text = re.sub(rf"^(\d\d)(\d\d)({_YEAR})$", r"\1/\2/\3", text)
     words = re.findall(r"[0-9]+|[^\W\d_]+|[:+]", _FILLER.sub(" ", text))
     if not all(word in _NAMES or re.fullmatch(r"[0-9]{1,2}|[0-9]{4}", word) for word in words):
         return Spelt(())
-    if len(words) == 2 and not re.search(rf"[a-z/]|{_YEAR}", text):  # Such as 1.5, or ages 10-14.
+    if len(words) == 2 and not re.search(rf"[a-z/]|{_YEAR}|\d\d-\d\d", text):  # Such as 1.5.
         return Spelt(())
     roles = ["m" if w in _NAMES else {1: "dm", 2: "dmy", 4: "y"}[len(w)] for w in words]
     orders = (o for o in _ORDERS if len(o) == len(roles) and all(map(str.count, roles, o)))
@@ -139,24 +159,42 @@ def _check_years(text: list[str], name: str) -> bool:
     )
 
 
-def _check_order(text: list[str], given: Any, name: str) -> None:
-    """Raise if labels that are no dates each hold a year, and do not run forwards."""
-    years = [re.search(rf"(?<!\d){_YEAR}(?!\d)", label) for label in text]
-    keys = [[int(year[0])] for year in years if year]
-    if len(keys) < len(text):
-        return
-    rest = [re.sub(rf"(?<!\d){_YEAR}(?!\d)", "", label, count=1) for label in text]
-    if len({re.sub(r"\d+", "0", one) for one in rest}) == 1:
-        within = [re.findall(r"\d+", one) for one in rest]
-        keys = [k + [*map(int, w)] * (len(w) == 1) for k, w in zip(keys, within, strict=True)]
-    usual = max(np.median(np.diff([key[0] for key in keys])), 1) if len(keys) > 1 else 1
-    for row, (before, after) in enumerate(itertools.pairwise(keys)):
-        if after < before or after[0] > before[0] + usual:
-            raise ValueError(
-                f"{name} has {given[row + 1]!r} after {given[row]!r}. Such text, a financial year "
-                "for one, names no date, so its rows are taken as they come. Put them in order "
-                "with none left out, or give dates or numbers."
-            )
+def _without_year(text: list[str]) -> np.ndarray | None:
+    """The days that labels such as "Jan 5" or "March" name in one year, if they all do."""
+    spelt = [_split(f"{label} 1" if label in _NAMES else label) for label in text]
+    orders = {one.orders: {"md", "dm"} & set(one.orders) for one in spelt}
+    if any(len(found) != 1 for found in orders.values()):
+        return None
+    days = _days(spelt, {shape: min(found) for shape, found in orders.items()})
+    return None if np.isnat(days).any() else days
+
+
+def order_fault(labels: Any) -> tuple[int, bool] | None:
+    """Where text that is not read as dates seems out of order in time, if it does.
+
+    Returns:
+        The first such row, and whether it is sure: the labels hold years or months.
+    """
+    text = [_plain(label) for label in labels]
+    if len(text) < 2 or not all(re.search(r"\d", one) or one in _NAMES for one in text):
+        return None
+    if (days := _without_year(text)) is not None:
+        back = np.diff(days).astype(int) % 366 > 184
+        return (int(back.argmax()) + 1, True) if back.any() else None
+    year = re.compile(rf"(?<!\d){_YEAR}(?!\d)")
+    years = [int(found[0]) for found in map(year.search, text) if found]
+    dated = len(years) == len(text)
+    if dated:
+        apart = np.diff(years)
+        if (odd := (apart < 0) | (apart > max(np.median(apart), 1))).any():
+            return int(odd.argmax()) + 1, True
+    rest = [year.sub("", one, count=1) if dated else one for one in text]
+    if len({re.sub(r"\d+", "0", one) for one in rest}) > 1:  # Words differ, such as seasons.
+        return (1, False) if dated and len(text) > 3 and text == sorted(text) else None
+    keys = [[*map(int, re.findall(r"\d+", one))] for one in rest]
+    keys = [[y, *key] for y, key in zip(years, keys, strict=True)] if dated else keys
+    row = next((i for i in range(1, len(keys)) if keys[i] < keys[i - 1]), None)
+    return None if row is None else (row, dated and len(keys[0]) == 2)
 
 
 def read_dates(labels: Any, name: str, near: Any = None) -> tuple[Any, np.ndarray] | None:
@@ -174,7 +212,7 @@ def read_dates(labels: Any, name: str, near: Any = None) -> tuple[Any, np.ndarra
     if all(map(_ISO.fullmatch, labels)):
         with contextlib.suppress(ValueError):  # The date that does not exist is named below.
             return pd.to_datetime(labels, format="ISO8601"), np.full(len(labels), np.nan)
-    text = [" ".join(unicodedata.normalize("NFKC", x).lower().split()).strip("'\"") for x in labels]
+    text = [_plain(label) for label in labels]
     spelt = [] if _check_years(text, name) else [_split(label) for label in text]
     shapes = list(dict.fromkeys(one.orders for one in spelt if one.orders))
     readings: dict[str, np.ndarray] = {}
@@ -183,8 +221,7 @@ def read_dates(labels: Any, name: str, near: Any = None) -> tuple[Any, np.ndarra
         if not any(np.array_equal(days, other) for other in readings.values()):
             readings[" ".join(orders)] = days
     fewest = min(map(np.isnat, readings.values()), key=np.sum, default=np.ones(1, bool))
-    if fewest.mean() >= 0.5:
-        _check_order(text, labels, name)
+    if fewest.mean() >= 0.5 or (fewest.any() and all(map(str.isdigit, text))):
         return None
     if fewest.any():
         raise ValueError(
@@ -194,8 +231,6 @@ def read_dates(labels: Any, name: str, near: Any = None) -> tuple[Any, np.ndarra
     valid = {order: days for order, days in readings.items() if not np.isnat(days).any()}
     first, *others = _likeliest(valid, near, "-" in text[0][:3])
     if "y" not in first + "".join(others):
-        if (np.diff(valid[first]).astype(int) % 366 > 183).any():
-            raise ValueError(f"{name} has dates with no year, out of order. Add the year.")
         return None
     if others:
         row = int(np.argmax(valid[first] != valid[others[0]]))

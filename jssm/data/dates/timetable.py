@@ -93,7 +93,7 @@ def by_the_day(days: np.ndarray, clock: int) -> Iterator[Timetable]:
     each = {roll: _days_of_the_month(days, roll) for roll in _ROLLS}
     roll = max(each, key=lambda roll: each[roll][0])
     hits, chosen = each[roll]
-    if len(days) > 2 and hits >= 0.6 * len(days):
+    if hits >= max(3, 0.6 * len(days)):
         slack = _SLACK[len(chosen)] if roll or hits < len(days) else 0
         table = Timetable(1, np.array([(0, day - 1, clock) for day in chosen]), roll, slack)
         if len(chosen) == 1:  # It may be every third month, say.
@@ -113,5 +113,5 @@ def by_the_week(wall: np.ndarray) -> Iterator[Timetable]:
     """The timetable of sorted times, if each of their times of the week comes again and again."""
     times, counts = np.unique(time_of_week(wall), return_counts=True)
     weeks = (wall[-1] - wall[0]) / np.timedelta64(7, "D")
-    if counts.min() >= max(2, weeks / 2):
+    if counts.min() >= max(3, weeks / 2):
         yield Timetable.weekly(times)
