@@ -240,7 +240,7 @@ class Calendar:
 def _text_span(label: str, like: Any) -> Any:
     """Text as the period that it names, or else as an instant."""
     pd = pandas()
-    if not re.fullmatch(r"\d{4}(-\d\d){0,2}([ T]\d.*)?", label):
+    if not re.fullmatch(r"\d{4}(-\d\d){0,2}([ T][\d:.+Z-]+)?", label):
         # pandas alone would take 01/02/2020 for January, and Jan-20 for a day.
         index = as_index([label], "at", like)
         if is_dated(index):
