@@ -6,6 +6,10 @@ again and then smooths it.
 The root is a regression coefficient: the mean has a second column, which is its loading (Durbin and
 Koopman, section 5.7). A proper and a diffuse root then share one pass. A small part of the root's
 variance stays in the state, since mass balance can make an observation certain given the root.
+
+A diffuse root stays diffuse whatever is added to it. So it starts as minus the first value of each
+noise without mass balance, and the signal starts small even if that noise is nearly a random walk.
+Otherwise the smoother would lose twice the digits that the filter does.
 """
 
 from collections.abc import Callable
@@ -13,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -58,7 +63,14 @@ def arrange(
         rest = rest - part
     blocks = sweep.make_blocks(params, processes, leaves.message, layout)
     seen = sweep.on_steps(layout, {-1: leaves.message.seen}, False)
-    inputs = SweepInputs(blocks, sweep.initial_cov(part, processes, layout), rest)
+    P = sweep.initial_cov(part, processes, layout)
+    if rest is None:
+        firsts = np.cumsum([layout.stored, *(process.cov.shape[1] for process in processes[:-1])])
+        balanced = len(params.scale_vars) if params.weights is None else 0
+        shift = np.eye(len(P), dtype=P.dtype)
+        shift[0, firsts[balanced:]] = -1
+        P = shift @ P @ shift.T
+    inputs = SweepInputs(blocks, P, rest)
     return inputs, SweepConstants(seen, -leaves.offset, layout)
 
 
@@ -104,7 +116,7 @@ def _forward(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, Root, Be
 
 
 def _backward(inputs: SweepInputs, fixed: SweepConstants, emit: Callable, finish: Callable) -> Any:
-    """`emit(step, node's row)` for each step, and `finish(those, pullback)` for each block.
+    """`emit(step, its reported rows)` for each step, and `finish(those, pullback)` for each block.
 
     Returns the likelihood, the root, the first adjoint, and the stack of what `finish` gave.
     """
@@ -123,7 +135,7 @@ def _backward(inputs: SweepInputs, fixed: SweepConstants, emit: Callable, finish
         ssm, pullback = jax.vjp(lambda b: sweep.block_system(b, steps, fixed.layout.stored), block)
         start = start._replace(a=start.a @ columns)
         _, (records, _), timeline = _filter_block(start, ssm, block.y, seen)
-        extra = records, sweep.node_rows(block, steps, m)
+        extra = records, sweep.reported_rows(block, steps, m)
         here, out = scan_run(step, later, timeline, _run(block.y), extra, reverse=True)
         zero = jax.tree.map(jnp.zeros_like, ssm)
         return here, finish(out, lambda **fields: pullback(unchecked(zero, **fields))[0])
@@ -140,21 +152,28 @@ def likelihood(inputs: SweepInputs, fixed: SweepConstants) -> Pass:
 
 
 def smoother(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, list[tuple[Array, Array]]]:
-    """The mean and variance of each node given all the data, by scale."""
+    """The mean and variance of each node given all the data, or of the layout's averages."""
 
-    def emit(step: BackwardStep, row: Array) -> tuple[Array, Array, Array]:
+    def emit(step: BackwardStep, rows: Array) -> Array:
         before = step.record.before
-        mean, with_state = row @ step.state, before.P @ row
-        var = row @ with_state - with_state @ step.here.N @ with_state
-        terms = row**2 @ before.peak_var + with_state**2 @ variances(step.here.N)
-        return mean[0], var - lax.stop_gradient(jnp.minimum(var, 0)) + mean[1] ** 2, terms
+        mean, with_state = rows @ step.state, rows @ before.P
+        var = jnp.sum((rows - with_state @ step.here.N) * with_state, axis=1)
+        terms = rows**2 @ before.peak_var + with_state**2 @ variances(step.here.N)
+        var = var - lax.stop_gradient(jnp.minimum(var, 0)) + mean[:, 1] ** 2
+        return jnp.stack([mean[:, 0], var, terms], axis=1)
 
-    outcome, _, _, (mean, var, terms) = _backward(inputs, fixed, emit, lambda out, _: out)
+    outcome, _, _, emitted = _backward(inputs, fixed, emit, lambda out, _: out)
+    emitted, last_leaves = emitted.reshape(-1, *emitted.shape[2:]), fixed.layout.last_leaves
+    if last_leaves:
+        scales = [emitted[at, j] for j, at in enumerate(last_leaves)]
+    else:
+        scales = [emitted[at, 0] for at in fixed.layout.visits]
+    _, var, terms = jnp.concatenate(scales).T
     # Without white noise a variance can be zero, and then rounding is all that is left.
     noisy = jnp.all(~fixed.seen | (inputs.blocks.obs_var > 0))
     loss = lax.stop_gradient(jnp.where(noisy & (terms > 0), terms / var, 1).max())
-    scales = [(mean.ravel()[at], var.ravel()[at]) for at in fixed.layout.visits]
-    return outcome._replace(loss=jnp.maximum(outcome.loss, loss)), scales
+    moments = [(scale[:, 0], scale[:, 1]) for scale in scales]
+    return outcome._replace(loss=jnp.maximum(outcome.loss, loss)), moments
 
 
 def gradient(inputs: SweepInputs, fixed: SweepConstants) -> tuple[Pass, SweepInputs]:

@@ -2,35 +2,43 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from jssm.base.arguments import check_choice
 from jssm.base.autodiff import spoil
-from jssm.base.linalg import epsilon
+from jssm.base.linalg import epsilon, gram
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
 from jssm.base.status import Status
-from jssm.multiscale import blockwise, resolution
+from jssm.multiscale import blockwise, regression, resolution
 from jssm.multiscale.models import observations, parameters
 from jssm.multiscale.models.balance import node_vars
 from jssm.multiscale.models.model import NodeModel, with_parameters
 from jssm.multiscale.models.observations import Leaves, Pass, Sample, combine, reduce_leaves
 from jssm.multiscale.models.parameters import Parameters, Shape, processes, validity
-from jssm.multiscale.models.sweep import Layout, make_layout
+from jssm.multiscale.models.sweep import Layout, make_layout, with_averages
 from jssm.routes.checked import REFUSAL, first_that_holds
 
 _SINGULAR = (
     "The model predicts some observation with zero variance, so the data have no density. Make "
     "obs_var positive; it must be wherever a leaf holds several observations."
 )
+_COLLINEAR = (
+    "The data do not determine the coefficients of the regressors: where there are observations, a "
+    "column is a combination of the others or of a constant, which a diffuse root already is. Drop "
+    "that column."
+)
 _INACCURATE = (
-    "Rounding or overflow would spoil the result: the variances are too far apart. Use float64, "
-    "or jssm.smooth on jssm.multiscale.state_space, which has a square-root route."
+    "Rounding or overflow would spoil the result: the variances are too far apart. Use {}a Tree "
+    "with white noise, which keeps its digits, or jssm.smooth on jssm.multiscale.state_space, "
+    "which has a square-root route."
 )
 
 
@@ -50,6 +58,18 @@ class Estimates:
     mean: tuple[Float[Array, " nodes"], ...]
     var: tuple[Float[Array, " nodes"], ...]
     status: Int[Array, ""]
+    _coefficients: Float[Array, " k"] | None = None
+    _coefficient_cov: Float[Array, "k k"] | None = None
+
+    @property
+    def coefficients(self) -> Float[Array, " k"] | None:
+        """The estimate of the coefficient of each column of `exog`, or None without any."""
+        return self._coefficients
+
+    @property
+    def coefficient_cov(self) -> Float[Array, "k k"] | None:
+        """The covariance of `coefficients`."""
+        return self._coefficient_cov
 
 
 class Arrays(NamedTuple):
@@ -60,10 +80,14 @@ class Arrays(NamedTuple):
     sample: Sample
     layout: Layout | None
 
+    def of_series(self, values: Array) -> "Arrays":
+        """The same model and leaves, with other values and no regressors."""
+        return self._replace(sample=Sample(values, self.sample.leaf))
 
-def as_arrays(model: NodeModel, z: Any, leaf: Any) -> Arrays:
+
+def as_arrays(model: NodeModel, z: Any, leaf: Any, exog: Any = None) -> Arrays:
     """Check the arguments, and choose between Chou's filter and the sweep."""
-    params, shape, sample = observations.prepare(model, z, leaf)
+    params, shape, sample = observations.prepare(model, z, leaf, exog)
     return Arrays(params, shape, sample, shape.groups and make_layout(model._nodes))  # type: ignore[arg-type]
 
 
@@ -75,7 +99,8 @@ def _arrange(arrays: Arrays) -> tuple[ModuleType, Leaves, Any, Any]:
         leaves = reduce_leaves(params, sample, len(shape.families[-1].parent))
         return resolution, leaves, *resolution.arrange(params, shape, leaves)
     leaves = reduce_leaves(params, sample, len(layout.visits[-1]))
-    return blockwise, leaves, *blockwise.arrange(params, processes(params, shape), leaves, layout)
+    noise = processes(params, shape, leaves.message.seen)
+    return blockwise, leaves, *blockwise.arrange(params, noise, leaves, layout)
 
 
 def _judge(arrays: Arrays, leaves: Leaves, outcome: Pass) -> tuple[Array, Array, Array]:
@@ -97,8 +122,11 @@ def raise_on_failure(status: Int[Array, ""], arrays: Arrays) -> None:
     if is_traced(status) or int(status) <= Status.UNIDENTIFIED:
         return
     if int(status) == Status.INACCURATE:
-        raise FloatingPointError(_INACCURATE)
+        narrow = arrays.sample.values.dtype != jnp.float64
+        raise FloatingPointError(_INACCURATE.format("float64, " * narrow))
     if int(status) == Status.INVALID_DATA:
+        if arrays.sample.exog is not None:
+            raise ValueError(_COLLINEAR)
         raise ValueError("z holds an infinite value. Mark a missing value with NaN.")
     parameters.check_parameters(jax.lax.stop_gradient(arrays.params), arrays.shape)
     raise ValueError(_SINGULAR)
@@ -118,12 +146,21 @@ def _with_score_jvp(passes: ModuleType, primals: Any, tangents: Any) -> tuple[Pa
     return outcome, zeros._replace(loglik=sum(jax.tree.leaves(terms)))
 
 
-@compiled
-def evaluate(arrays: Arrays, *, gradient: str = "score") -> tuple[Array, Array]:
-    """The log-likelihood and the status."""
+def _plain(gradient: str, params: Parameters, values: Array, arrays: Arrays) -> tuple[Array, Array]:
+    """The log-likelihood and the status for these parameters and values, without regressors."""
+    arrays = arrays.of_series(values)._replace(params=params)
     passes, leaves, *arguments = _arrange(arrays)
     run = functools.partial(_with_score, passes) if gradient == "score" else passes.likelihood
     return _judge(arrays, leaves, run(*arguments))[:2]
+
+
+@compiled
+def evaluate(arrays: Arrays, *, gradient: str = "score") -> tuple[Array, Array]:
+    """The log-likelihood and the status."""
+    plain, params = functools.partial(_plain, gradient), arrays.params
+    if arrays.sample.exog is None:
+        return plain(params, arrays.sample.values, arrays)
+    return regression.loglik(plain, params, regression.columns_of(params, arrays.sample), arrays)
 
 
 @compiled
@@ -144,9 +181,31 @@ def _estimates(arrays: Arrays, leaves: Leaves, outcome: Pass, scales: list[Any])
 
 
 @compiled
-def _smooth(arrays: Arrays) -> Estimates:
-    passes, leaves, *arguments = _arrange(arrays)
-    return _estimates(arrays, leaves, *passes.smoother(*arguments))
+def _smooth(arrays: Arrays, added: Sequence[Array] | None = None) -> Estimates:
+    """`added[j]` holds the regressors whose effects are added to the estimates on scale j."""
+    if arrays.sample.exog is None:
+        passes, leaves, *arguments = _arrange(arrays)
+        return _estimates(arrays, leaves, *passes.smoother(*arguments))
+    columns = regression.columns_of(arrays.params, arrays.sample)
+    found = regression.effects(functools.partial(_plain, "score"), arrays.params, columns, arrays)
+    # The smoother is linear. The residuals give the means, and each other row adds a variance.
+    weights = found.weights
+    each = jax.lax.map(lambda values: _smooth(arrays.of_series(values)), columns.combined(weights))
+    loglik, status = found.joined(each.loglik[0], each.status.max())
+    factor, mean, var = spoil(status <= int(Status.UNIDENTIFIED), loglik.dtype), [], []
+    for j, rows in enumerate(each.mean):
+        level = columns.level[None] - (0 if added is None else jnp.pad(added[j], ((0, 0), (1, 0))))
+        rows = (rows + weights @ level.T) * factor
+        mean.append(rows[0])
+        var.append(each.var[j][0] + jnp.sum(rows[1:] ** 2, axis=0))
+    return Estimates(
+        loglik=loglik,
+        mean=tuple(mean),
+        var=tuple(var),
+        status=status,
+        _coefficients=found.estimate * factor,
+        _coefficient_cov=gram(found.factor) * factor,
+    )
 
 
 @compiled
@@ -165,13 +224,17 @@ def _filter(arrays: Arrays) -> Estimates:
     return _estimates(arrays, leaves, outcome, scales)
 
 
-def loglik(model: NodeModel, z: Any, *, leaf: Any = None, gradient: str = "score") -> Scalar:
+def loglik(
+    model: NodeModel, z: Any, *, leaf: Any = None, exog: Any = None, gradient: str = "score"
+) -> Scalar:
     """The log-likelihood. With a diffuse root it follows the convention of `jssm.loglik`.
 
     Args:
         model: A `Tree` or a `Graph`.
         z: One value for each leaf, with NaN for none; or any number of values, with `leaf`.
         leaf: The position of the leaf that holds each value, in any order.
+        exog: Regressors, with one row for each value. Their coefficients are diffuse. A diffuse
+            root is the constant, so leave that out.
         gradient: "score" takes derivatives from the smoother, "autodiff" through the filter.
 
     Raises:
@@ -184,13 +247,13 @@ def loglik(model: NodeModel, z: Any, *, leaf: Any = None, gradient: str = "score
         -3.76982269
     """
     check_choice("gradient", gradient, ("score", "autodiff"))
-    arrays = as_arrays(model, z, leaf)
+    arrays = as_arrays(model, z, leaf, exog)
     value, status = evaluate(arrays, gradient=gradient)
     raise_on_failure(status, arrays)
     return value
 
 
-def score(model: NodeModel, z: Any, *, leaf: Any = None) -> Any:
+def score(model: NodeModel, z: Any, *, leaf: Any = None, exog: Any = None) -> Any:
     """The gradient of `loglik` for every parameter, from the smoother.
 
     The arguments are those of `loglik`. Covariance matrices get symmetric gradients.
@@ -203,22 +266,40 @@ def score(model: NodeModel, z: Any, *, leaf: Any = None) -> Any:
         >>> round(float(jssm.multiscale.score(tree, [0.0, 4.0]).scale_vars[0]), 9)
         0.25
     """
-    arrays = as_arrays(model, z, leaf)
+    arrays = as_arrays(model, z, leaf, exog)
     (_, status), gradients = differentiate(arrays)
     raise_on_failure(status, arrays)
     return with_parameters(model, gradients)
 
 
-def smooth(model: NodeModel, z: Any, *, leaf: Any = None) -> Estimates:
+def smooth(model: NodeModel, z: Any, *, leaf: Any = None, exog: Any = None) -> Estimates:
     """Estimate every node from all the data. The arguments are those of `loglik`.
+
+    The nodes leave out the effects of `exog`. Their variances include the coefficients' error.
 
     Example:
         >>> tree = jssm.multiscale.Tree.regular([2], scale_vars=[1], obs_var=2)
         >>> [mean.round(9).tolist() for mean in jssm.multiscale.smooth(tree, [0.0, 4.0]).mean]
         [[2.0], [1.0, 3.0]]
     """
-    arrays = as_arrays(model, z, leaf)
-    estimates = _smooth(arrays)
+    return averages(as_arrays(model, z, leaf, exog))
+
+
+def averages(
+    arrays: Arrays,
+    edges: Sequence[np.ndarray] | None = None,
+    noise: bool = False,
+    added: Sequence[np.ndarray] | None = None,
+) -> Estimates:
+    """Estimate the average of the leaves over each interval of some partitions.
+
+    With `noise`, Q is averaged too. Without `edges` the estimates are those of the nodes.
+    `added[j]` holds the regressors' averages on scale j, and their effects are then included.
+    """
+    if edges is not None:
+        assert arrays.layout is not None
+        arrays = arrays._replace(layout=with_averages(arrays.layout, edges, noise))
+    estimates = _smooth(arrays, added)
     raise_on_failure(estimates.status, arrays)
     return estimates
 
@@ -226,7 +307,7 @@ def smooth(model: NodeModel, z: Any, *, leaf: Any = None) -> Estimates:
 def filter(tree: NodeModel, z: Any, *, leaf: Any = None) -> Estimates:
     """Chou's filter: estimate each node of a tree with white noise from the data in its interval.
 
-    The arguments are those of `loglik`.
+    `z` and `leaf` are as for `loglik`.
 
     Example:
         >>> tree = jssm.multiscale.Tree.regular([2], scale_vars=[1], obs_var=2)

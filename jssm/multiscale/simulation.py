@@ -17,11 +17,11 @@ from jssm.multiscale.models.observations import model_dtype, read_leaves, workin
 from jssm.multiscale.models.parameters import Parameters, Shape, processes, sources, validity
 
 
-def _shock_covs(params: Parameters, shape: Shape) -> list[Array]:
+def _shock_covs(params: Parameters, shape: Shape, seen: Array | None = None) -> list[Array]:
     """For each process, the covariances of its independent shocks."""
     if shape.groups is None:
         return [v for v, _ in sources(params.scale_vars, shape)]
-    return [jnp.concatenate([p.cov[:1], p.innovation_cov]) for p in processes(params, shape)]
+    return [jnp.concatenate([p.cov[:1], p.innovation_cov]) for p in processes(params, shape, seen)]
 
 
 def _along_scale(process: Process, groups: Groups, shocks: Array, nodes: int) -> Array:
@@ -33,7 +33,9 @@ def _along_scale(process: Process, groups: Groups, shocks: Array, nodes: int) ->
     return jnp.zeros(nodes, shocks.dtype).at[groups.member].add(values)
 
 
-def _generate(params: Parameters, shape: Shape, parents: Any, root: Array, shocks: list) -> tuple:
+def _generate(
+    params: Parameters, shape: Shape, parents: Any, root: Array, shocks: list, seen: Any = None
+) -> tuple:
     """The nodes by scale, and the leaves' observations without their white noise."""
     if shape.groups is None:
         assert shape.families is not None
@@ -41,7 +43,7 @@ def _generate(params: Parameters, shape: Shape, parents: Any, root: Array, shock
         noise = [(u - (f.total(u) / f.size)[f.parent]) / f.length for u, f in pairs]
     else:
         sizes = map(len, (*parents, parents[-1]))
-        noise = list(map(_along_scale, processes(params, shape), shape.groups, shocks, sizes))
+        noise = list(map(_along_scale, processes(params, shape, seen), shape.groups, shocks, sizes))
     scales = [root]
     weights = (0, *(params.weights or [0] * len(parents)))
     for parent, weight, W in zip(parents, weights, noise, strict=False):
@@ -65,10 +67,12 @@ def _simulate(key: PRNGKeyArray, params: Parameters, shape: Shape, parents: Any,
 
     leaf = jnp.arange(len(parents[-1])) if leaf is None else leaf
     obs_var = jnp.broadcast_to(params.obs_var, (len(parents[-1]),))[leaf]
-    covs = [obs_var, _root_var(params), *_shock_covs(params, shape)]
+    seen = jnp.zeros(len(parents[-1]), bool).at[leaf].set(True)
+    covs = [obs_var, _root_var(params), *_shock_covs(params, shape, seen)]
     white, root, *shocks = map(draw, jax.random.split(key, len(covs)), covs)
     usable = validity(params, shape) & jnp.all((leaf >= 0) & (leaf < len(parents[-1])))
-    scales, signal = _generate(params, shape, parents, root * spoil(usable, root.dtype), shocks)
+    root = root * spoil(usable, root.dtype)
+    scales, signal = _generate(params, shape, parents, root, shocks, seen)
     return signal[leaf] + white, tuple(scales)
 
 

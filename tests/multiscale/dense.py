@@ -103,6 +103,51 @@ def condition(links, noise_covs, z, leaf=None, *, root_var, obs_var, shared=0.0,
     )
 
 
+def regress(links, noise_covs, z, leaf, X, targets, *, root_var, obs_var, shared=0.0, loadings=1.0):
+    """Universal kriging with diffuse coefficients for X, and for the root if `root_var` is None.
+
+    A target is three matrices: its loadings on the nodes, the leaves' Q and the coefficients.
+    """
+    cov, scales = prior(links, noise_covs)
+    leaves, present = len(scales[-1]), ~np.isnan(z)
+    joint = scipy.linalg.block_diag(cov + (root_var or 1.0), shared + np.zeros((leaves, leaves)))
+    leaf, z, X = leaf[present], z[present], X[present]
+    on_nodes = np.eye(len(cov))[scales[-1]] * np.reshape(loadings, (-1, 1))
+    Z, k = np.hstack([on_nodes, np.eye(leaves)])[leaf], X.shape[1]
+    if root_var is None:
+        X = np.column_stack([X, on_nodes.sum(axis=1)[leaf]])
+        targets = [(a, q, np.column_stack([x, a.sum(axis=1)])) for a, q, x in targets]
+    V = Z @ joint @ Z.T + np.diag(np.broadcast_to(obs_var, (leaves,))[leaf])
+    information = X.T @ np.linalg.solve(V, X)
+    beta_cov = np.linalg.inv(information)
+    beta = beta_cov @ X.T @ np.linalg.solve(V, z)
+    residual, mean, var = z - X @ beta, [], []
+    for a, q, x in targets:
+        rows = np.hstack([a, q])
+        gain = np.linalg.solve(V, Z @ joint @ rows.T).T
+        left = x - gain @ X
+        mean.append(gain @ residual + x @ beta)
+        var.append(np.diag((rows - gain @ Z) @ joint @ rows.T + left @ beta_cov @ left.T))
+    logdet = np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1]
+    squares = residual @ np.linalg.solve(V, residual)
+    loglik = -(len(z) * math.log(2 * math.pi) + logdet + squares) / 2
+    return SimpleNamespace(
+        loglik=loglik, mean=mean, var=var, beta=beta[:k], beta_cov=beta_cov[:k, :k]
+    )
+
+
+def node_targets(sizes, k):
+    """The nodes of each scale as targets of `regress`."""
+    rows = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    return [(a, np.zeros((len(a), sizes[-1])), np.zeros((len(a), k))) for a in rows]
+
+
+def averaging(leaves, edges):
+    """The matrix that takes the leaves' values to their averages between the edges."""
+    overlap = np.minimum.outer(edges[1:], leaves[1:]) - np.maximum.outer(edges[:-1], leaves[:-1])
+    return overlap.clip(0) / np.diff(edges)[:, None]
+
+
 def assert_agrees(result, expected, tolerance=1e-10):
     np.testing.assert_allclose(result.loglik, expected.loglik, rtol=0, atol=tolerance)
     for name in ("mean", "var"):

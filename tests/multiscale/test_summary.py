@@ -8,6 +8,7 @@ import jssm
 from jssm import multiscale as ms
 from jssm.datasets import dome_c
 from jssm.multiscale.binning import make_bins
+from jssm.multiscale.plots import resolution_name
 from tests.multiscale import dense
 
 
@@ -55,17 +56,39 @@ def test_order_and_the_form_of_the_input_do_not_matter(ticks):
 
 
 @pytest.mark.exhaustive
-def test_a_graph_with_correlated_errors_gives_overlapping_intervals_and_a_plot(ticks):
+def test_a_graph_with_correlated_errors_gives_the_intervals_asked_for_and_a_plot(ticks):
     matplotlib = pytest.importorskip("matplotlib")
     matplotlib.use("Agg")
     summary = ms.summarise(ticks, ["6h", "h"], model="graph", coloured=True)
     coarse, fine = summary.tables[1:]
-    assert summary.fit.converged and coarse.index.is_overlapping
+    assert summary.fit.converged and coarse.index.is_non_overlapping_monotonic
     truth = 3 * np.sin((fine.index.mid - fine.index[0].left) / pd.Timedelta("500min"))
     assert np.sqrt(np.mean((fine["mean"] - truth) ** 2)) < 0.35  # a leaf's own mean has 0.5
     top, bottom = summary.plot().axes
-    np.testing.assert_array_equal(top.lines[1].get_ydata(), coarse["mean"])
+    np.testing.assert_array_equal(top.lines[1].get_ydata()[::2], coarse["mean"])
     np.testing.assert_array_equal(bottom.lines[1].get_ydata()[::2], fine["mean"])
+    assert bottom.get_title("left") == "Averages over intervals of 1 hour"
+
+
+@pytest.mark.parametrize(
+    ("edges", "name"),
+    [
+        (pd.date_range("2024-05-01", periods=2, freq="10min"), "10 minutes"),
+        (pd.date_range("2024-05-01", periods=3, freq="250ms"), "0.25 seconds"),
+        (pd.date_range("2024-03-30", periods=4, freq="D", tz="Europe/Berlin"), "1 day"),
+        (pd.date_range("2024-10-27", periods=6, freq="h", tz="Europe/Berlin"), "1 hour"),
+        (pd.date_range("2024-01-01", periods=9, freq="W"), "1 week"),
+        (pd.date_range("2024-01-01", periods=4, freq="ME"), "1 month"),
+        (pd.date_range("2024-01-01", periods=4, freq="QS"), "3 months"),
+        (pd.date_range("2023-01-01", periods=3, freq="YS"), "1 year"),
+        (pd.Timestamp("2024") + pd.to_timedelta([0, 30, 150], "min"), "30 minutes to 2 hours"),
+        (np.arange(3) * 1e6, "1,000,000"),
+        (np.arange(9) * 0.1, "0.1"),
+        ([0.0, 1.0, 3.5], "1 to 2.5"),
+    ],
+)
+def test_a_resolution_is_named_in_words(edges, name):
+    assert resolution_name(pd.IntervalIndex.from_breaks(edges, closed="left")) == name
 
 
 def test_a_model_of_ones_own_can_be_used_as_it_is():

@@ -19,7 +19,7 @@ from jssm.system.statespace import StateSpace, unchecked
 
 @compiled
 def _convert(params: Parameters, shape: Shape, z: Array, layout: sweep.Layout) -> tuple[Any, Array]:
-    made = processes(params, shape)
+    made = processes(params, shape, ~jnp.isnan(z))
     leaves = Message(z, jnp.broadcast_to(params.obs_var, z.shape), ~jnp.isnan(z))
     blocks = sweep.make_blocks(params, made, leaves, layout)
     block, steps = jax.tree.map(lambda x: x[0], (blocks, layout.steps))

@@ -25,7 +25,8 @@ class Graph(NodeModel):
 
     There is no mass balance. Along each scale `W[g+1] = B W[g] + V[g]`, and Q follows the same kind
     of recursion. A group g is one node, or b consecutive nodes where the variance or the transition
-    is a (b, b) matrix. A graph is an immutable pytree whose leaves are its parameters.
+    is a (b, b) matrix, unless `groups` gives the sizes. A graph is an immutable pytree whose leaves
+    are its parameters.
 
     Args:
         intervals: For each scale below the root, coarsest first, the start and end of its
@@ -47,6 +48,12 @@ class Graph(NodeModel):
         noise_var: The variance of Q, which a leaf's observations share, in any form that
             `scale_vars[j]` takes. None leaves Q out.
         noise_transition: Its transition, in any form that `scale_transitions[j]` takes.
+        groups: For each scale None, or the sizes of its consecutive groups, which may differ. b is
+            then the largest, and a smaller group has the top left corner of each matrix. A number
+            as the transition links the places that two neighbouring groups both have.
+        noise_groups: The sizes of the groups of Q.
+        hold_noise: Q stands still over each group that has no observation, as in section 5.4 of
+            the paper. By default it moves on, and so fades over a gap.
 
     Raises:
         ValueError: If the intervals are no arrangement, or a covariance is invalid.
@@ -78,6 +85,9 @@ class Graph(NodeModel):
         scale_transitions: Any = None,
         noise_var: Any = None,
         noise_transition: Any = None,
+        groups: Sequence[Any] | None = None,
+        noise_groups: Any = None,
+        hold_noise: bool = False,
     ) -> None:
         scales, found = nodes.arrange(intervals, parents)
         if weights is None:
@@ -86,7 +96,8 @@ class Graph(NodeModel):
             weights = [weight.astype(dtype) for weight in made]
         values = root_var, scale_vars, obs_var, scale_transitions, noise_var, noise_transition
         fields = dict(zip(self._FIELDS, (*values, weights, loadings), strict=True))
-        self._build(scales, found, False, fields)
+        given = nodes.read_groups(groups, noise_groups, [len(scale) for scale in scales])
+        self._build((scales, found), fields, False, given, hold_noise)
 
     @property
     def parents(self) -> tuple[nodes.Parents, ...]:

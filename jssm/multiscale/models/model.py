@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm.base.runtime import is_traced
 from jssm.multiscale.models import parameters
-from jssm.multiscale.models.nodes import Intervals, Nodes, Parents, check_state_size
+from jssm.multiscale.models.nodes import Intervals, Nodes, Parents, Scales, check_state_size
 from jssm.multiscale.models.parameters import Parameters, Shape, make_shape, named_arrays
 from jssm.system.statespace import as_field, common_dtype
 
@@ -49,7 +49,12 @@ class NodeModel:
             raise TypeError(f"replace takes {', '.join(self._FIELDS)}; found {unknown[0]}.")
         fields = {name: getattr(self, name) for name in self._FIELDS} | changes
         model = object.__new__(type(self))
-        model._build(self._nodes.intervals, self._nodes.parents, self._by_length, fields)
+        nodes = self._nodes
+        groups = {j: nodes.groups[j] for j in nodes.given}
+        hold_noise = nodes.hold_noise
+        if fields["noise_var"] is None:
+            groups, hold_noise = {j: g for j, g in groups.items() if j < len(nodes.sizes)}, False
+        model._build((nodes.intervals, nodes.parents), fields, self._by_length, groups, hold_noise)
         return model
 
     def __repr__(self) -> str:
@@ -65,9 +70,17 @@ class NodeModel:
         kind = self._BALANCED, grouped or self._parameters.coloured, self._by_length
         return make_shape(self._nodes, *kind, np.dtype(dtype))
 
-    def _build(self, intervals: tuple, parents: tuple, by_length: bool, fields: dict) -> None:
+    def _build(
+        self, scales: Scales, fields: dict, by_length: bool, groups: dict, hold_noise: bool
+    ) -> None:
+        intervals, parents = scales
         params = _read(fields, len(intervals))
-        nodes = Nodes(intervals, parents, _group_sizes(params, parents, self._BALANCED))
+        if params.noise_var is None and (hold_noise or len(intervals) in groups):
+            name = "hold_noise" if hold_noise else "noise_groups"
+            raise ValueError(f"{name} is given without noise_var; give both or neither.")
+        implied = enumerate(_group_sizes(params, parents, self._BALANCED))
+        sizes = tuple(groups.get(j, own) for j, own in implied)
+        nodes = Nodes(intervals, parents, sizes, tuple(groups), bool(hold_noise))
         vars(self).update(zip(self._FIELDS, params, strict=False))
         vars(self).update(_nodes=nodes, _by_length=by_length)
         self._check_shapes()

@@ -27,6 +27,8 @@ class Nodes:
     intervals: tuple[Intervals, ...]
     parents: tuple[Parents, ...]
     groups: tuple[Int[np.ndarray, " groups"], ...]  # their sizes; then those of the leaf noise
+    given: tuple[int, ...] = ()  # the entries of `groups` that do not follow from the parameters
+    hold_noise: bool = False  # the leaf noise stands still over groups without an observation
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -35,7 +37,7 @@ class Nodes:
 
     @functools.cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.sha256()
+        digest = hashlib.sha256(repr((self.given, self.hold_noise)).encode())
         for array in (*self.intervals, *self.parents, *self.groups):
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.digest()
@@ -206,6 +208,29 @@ def _given_parents(parents: Any, sizes: list[int]) -> list[Parents]:
                 f"0 to {sizes[j] - 1}, and its right parent not before that of the node before."
             )
     return [scale.astype(np.int32) for scale in scales]
+
+
+def read_groups(groups: Any, noise_groups: Any, sizes: list[int]) -> dict[int, np.ndarray]:
+    """The sizes of the groups that the user gave, by their place in `Nodes.groups`."""
+    if groups is not None and (not hasattr(groups, "__len__") or len(groups) != len(sizes)):
+        raise ValueError(
+            f"groups must list {len(sizes)} entries, one for each scale: None, or the sizes of its "
+            f"groups; found {groups!r}."
+        )
+    found = {}
+    for j, entry in enumerate([*([None] * len(sizes) if groups is None else groups), noise_groups]):
+        if entry is None:
+            continue
+        name, nodes = (f"groups[{j}]", sizes[j]) if j < len(sizes) else ("noise_groups", sizes[-1])
+        given = np.array(entry)
+        whole = given.ndim == 1 and given.dtype.kind in "iu"
+        if not whole or (given < 1).any() or given.sum() != nodes:
+            raise ValueError(
+                f"{name} must list positive whole numbers that add up to the {nodes} nodes of its "
+                f"scale; found {entry!r}."
+            )
+        found[j] = given.astype(np.intp)
+    return found
 
 
 def interpolation_weights(coarse: Intervals, fine: Intervals, parents: Parents) -> np.ndarray:

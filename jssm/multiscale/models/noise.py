@@ -33,11 +33,13 @@ class Process(NamedTuple):
 
     cov: Float[Array, "groups b b"]
     transition: Float[Array, "groups-1 b b"]
+    innovation_cov: Float[Array, "groups-1 b b"]  # of V in `W[g+1] = B W[g] + V[g]`
 
-    @property
-    def innovation_cov(self) -> Float[Array, "groups-1 b b"]:
-        """The covariance of V in `W[g+1] = B W[g] + V[g]`."""
-        return symmetric(self.cov[1:] - self.transition @ self.cov[:-1] @ self.transition.mT)
+    def held(self, observed: Bool[Array, " groups"]) -> "Process":
+        """The process with `B = I` and `V = 0` into each group that is not observed (5.4)."""
+        moves, eye = observed[1:, None, None], xp.eye(self.cov.shape[1], dtype=self.cov.dtype)
+        B = xp.where(moves, self.transition, eye[None])
+        return Process(self.cov, B, xp.where(moves, self.innovation_cov, 0))
 
 
 def make_groups(sizes: Int[np.ndarray, " groups"]) -> Groups:
@@ -58,9 +60,10 @@ def _spread_ratio(spread: Float[Array, " groups"]) -> Float[Array, "groups-1 1 1
 def _process(cov: Array, transition: Any, unit: Array, groups: Groups) -> Process:
     """A number as the transition multiplies `unit`; a matrix is taken as it is."""
     if transition is None:
-        return Process(cov, xp.zeros_like(cov[1:]))
+        return Process(cov, xp.zeros_like(cov[1:]), symmetric(cov[1:]))
     B = transition * unit if transition.ndim == 0 else transition.reshape(-1, *cov.shape[1:])
-    return Process(cov, B * (groups.present[1:, :, None] & groups.present[:-1, None, :]))
+    B = B * (groups.present[1:, :, None] & groups.present[:-1, None, :])
+    return Process(cov, B, symmetric(cov[1:] - B @ cov[:-1] @ B.mT))
 
 
 def free_process(var: Any, transition: Any, groups: Groups) -> Process:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.runtime import is_traced
-from jssm.data.reading import as_floats, is_pandas, read_steps
+from jssm.data.reading import as_floats, is_pandas, read_steps, read_table
 from jssm.multiscale.models.model import NodeModel, check_model
 from jssm.multiscale.models.parameters import Parameters, Shape
 from jssm.system.observations import NARROWING, has_precision
@@ -24,6 +24,7 @@ class Sample(NamedTuple):
 
     values: Float[Array, " n"]
     leaf: Int[Array, " n"] | None
+    exog: Float[Array, "n k"] | None = None
 
 
 class Message(NamedTuple):
@@ -96,6 +97,26 @@ def read_leaves(leaf: Any, leaves: int) -> Int[Array, " n"]:
     return leaf if traced else leaf.astype(np.int32)
 
 
+def read_regressors(exog: Any, z: Any, values: Any, name: str = "exog") -> Float[Array, "n k"]:
+    """Check that there is a row of regressors for each of the values that were read from z."""
+    if is_pandas(exog) and is_pandas(z) and not exog.index.equals(z.index):
+        raise ValueError(f"{name} and the data have different indexes. Give them the same one.")
+    traced = is_traced(exog)
+    X: Any = jnp.asarray(exog) if traced else read_table(exog, name).values
+    X = X[:, None] if X.ndim == 1 else X
+    if X.ndim != 2 or len(X) != len(values) or not 0 < X.shape[1] <= len(X):
+        raise ValueError(
+            f"{name} has shape {X.shape}; it must have one row for each of the {len(values)} "
+            f"values, and from 1 to {len(values)} columns."
+        )
+    if not (traced or is_traced(values)) and (bad := np.isnan(X).any(1) & ~np.isnan(values)).any():
+        raise ValueError(
+            f"{name} is missing in row {bad.argmax()}, where there is an observation. Fill it in, "
+            "or mark the observation as missing too."
+        )
+    return X
+
+
 def working_model(model: NodeModel, dtype: Any) -> tuple[Parameters, Shape]:
     """The model as arrays of one dtype."""
     return as_dtype(model._parameters, dtype), model._shape(dtype)
@@ -109,7 +130,9 @@ def model_dtype(model: NodeModel) -> np.dtype:
     return dtype
 
 
-def prepare(model: NodeModel, z: Any, leaf: Any) -> tuple[Parameters, Shape, Sample]:
+def prepare(
+    model: NodeModel, z: Any, leaf: Any, exog: Any = None
+) -> tuple[Parameters, Shape, Sample]:
     """Check a model against its observations, and bring both to the working dtype."""
     sample = read_sample(model, z, leaf)
     if has_precision(z):
@@ -118,16 +141,28 @@ def prepare(model: NodeModel, z: Any, leaf: Any) -> tuple[Parameters, Shape, Sam
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(sample.values.dtype, *model._dtypes))
     else:
         dtype = model_dtype(model)
+    if exog is not None:
+        if leaf is None and is_pandas(z) and not z.index.is_monotonic_increasing:
+            raise ValueError(
+                "z must be in the order of its index to be matched with exog; sort it."
+            )
+        sample = sample._replace(exog=read_regressors(exog, z, sample.values).astype(dtype))
     return *working_model(model, dtype), sample._replace(values=sample.values.astype(dtype))
+
+
+def root_loadings(params: Parameters, sample: Sample) -> Float[Array, " n"]:
+    """The factor with which each observation sees its leaf, and so the root."""
+    loading = jnp.asarray(1 if params.loadings is None else params.loadings, sample.values.dtype)
+    loading = loading[sample.leaf] if loading.ndim and sample.leaf is not None else loading
+    return jnp.broadcast_to(loading, sample.values.shape)
 
 
 def reduce_leaves(params: Parameters, sample: Sample, leaves: int) -> Leaves:
     """Split the observations into each leaf's mean and the deviations from it."""
-    z, leaf = sample
+    z, leaf, _ = sample
     present, valid = ~jnp.isnan(z), ~jnp.isinf(z).any()
     z, weight = jnp.where(present, z, 0), present.astype(z.dtype)
-    loading = jnp.broadcast_to(1 if params.loadings is None else params.loadings, (leaves,))
-    loading = loading.astype(z.dtype) if leaf is None else loading.astype(z.dtype)[leaf]
+    loading = root_loadings(params, sample)
     norm = jnp.sum(weight * loading**2)
     offset = lax.stop_gradient(jnp.sum(loading * z) / jnp.where(norm > 0, norm, 1))
     z = weight * (z - offset * loading)

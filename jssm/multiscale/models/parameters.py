@@ -43,13 +43,14 @@ class Shape:
     families: tuple[Families, ...] | None  # for a tree
     groups: tuple[noise.Groups, ...] | None  # unless it is a tree with white noise
     by_length: bool = dataclasses.field(metadata={"static": True})
+    hold_noise: bool = dataclasses.field(metadata={"static": True})
 
 
 @functools.lru_cache(maxsize=4)
 def make_shape(nodes: Nodes, tree: bool, grouped: bool, by_length: bool, dtype: np.dtype) -> Shape:
     """The families and groups of the nodes as arrays, as far as this kind of model needs them."""
     groups = tuple(map(noise.make_groups, nodes.groups)) if grouped or not tree else None
-    return Shape(families(nodes, dtype) if tree else None, groups, by_length)
+    return Shape(families(nodes, dtype) if tree else None, groups, by_length, nodes.hold_noise)
 
 
 def sources(scale_vars: Any, shape: Shape) -> list[tuple[Array, Array]]:
@@ -59,8 +60,13 @@ def sources(scale_vars: Any, shape: Shape) -> list[tuple[Array, Array]]:
     return [source_vars(node_vars(var, f, shape.by_length), f) for var, f in scales]
 
 
-def processes(params: Parameters, shape: Shape) -> list[noise.Process]:
-    """The transition noise of each scale, and then the leaf noise if there is one."""
+def processes(
+    params: Parameters, shape: Shape, seen: Bool[Array, " leaves"] | None = None
+) -> list[noise.Process]:
+    """The transition noise of each scale, and then the leaf noise if there is one.
+
+    `seen` marks the leaves that hold an observation; by default all do.
+    """
     assert shape.groups is not None
     transitions = params.scale_transitions or (None,) * len(params.scale_vars)
     scales = zip(params.scale_vars, transitions, shape.groups, strict=False)
@@ -76,6 +82,8 @@ def processes(params: Parameters, shape: Shape) -> list[noise.Process]:
     if params.noise_var is not None:
         last = shape.groups[-1]
         made.append(noise.free_process(params.noise_var, params.noise_transition, last))
+        if shape.hold_noise and seen is not None:
+            made[-1] = made[-1].held((seen[last.member] & last.present).any(axis=1))
     return made
 
 

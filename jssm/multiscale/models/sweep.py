@@ -10,18 +10,21 @@ value, and moves a noise process on if the next node starts a new group. Leaves 
 This is section 6.3 of Högn and Czado, with the leaf noise in the state, because the steps between
 leaves are gaps that it has to be carried across.
 
+For averages over intervals, the state also holds a running sum of the leaves for each partition.
+
 Steps come in blocks of equal length, and the matrices of one block are made at a time.
 """
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jssm.multiscale.models.nodes import SHORTEST_BLOCK, Nodes
 from jssm.multiscale.models.noise import Process, make_groups
@@ -31,6 +34,14 @@ from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace
 
 _BLOCK_ENTRIES = 2**16  # in one stack of (m, m) matrices, so that a block stays in the cache
+
+
+class Sums(NamedTuple):
+    """What each step adds to the running average over an interval of each partition."""
+
+    share: Float[Array, "*blocks steps partitions"]  # the leaf's length over its interval's
+    ends: Bool[Array, "*blocks steps partitions"]  # at an interval's last leaf
+    shared: Int[Array, "*blocks steps"]  # the position of Q if that is averaged too, or -1
 
 
 class Steps(NamedTuple):
@@ -43,6 +54,7 @@ class Steps(NamedTuple):
     store: Int[Array, "*blocks steps"]  # where its Y goes
     keep: Int[Array, "*blocks steps"]  # where the Y before it goes
     moves: tuple[Int[Array, "*blocks steps"], ...]  # each process's move, counted in the block
+    sums: Sums | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +66,7 @@ class Layout:
     visits: tuple[Int[Array, " nodes"], ...]  # the step of each node, by scale
     windows: tuple[Int[Array, "blocks moves"], ...]  # which moves of each process a block makes
     stored: int = dataclasses.field(metadata={"static": True})  # the number of Y in the state
+    last_leaves: tuple[Int[Array, " _intervals"], ...] = ()  # the steps at which averages are read
 
 
 class Blocks(NamedTuple):
@@ -112,6 +125,22 @@ def make_layout(nodes: Nodes, whole: bool = False) -> Layout:
     return Layout(steps, tuple(visits), tuple(windows), int(starts[depth]))  # type: ignore[arg-type]
 
 
+def with_averages(layout: Layout, edges: Sequence[np.ndarray], noise: bool) -> Layout:
+    """The sweep that averages Y, or with `noise` Y + Q, over partitions. The last is the leaves."""
+    at, shape = np.asarray(layout.visits[-1]), (*layout.steps.left.shape, len(edges))
+    share, ends = np.zeros(shape), np.zeros(shape, bool)
+    lengths = np.diff(edges[-1])
+    last_leaves: list[Any] = []
+    for j, scale in enumerate(edges):
+        interval = np.searchsorted(scale[1:-1], edges[-1][:-1] + lengths / 2)
+        last_leaves.append(at[np.bincount(interval).cumsum() - 1])
+        share.reshape(-1, len(edges))[at, j] = lengths / np.bincount(interval, lengths)[interval]
+        ends.reshape(-1, len(edges))[last_leaves[-1], j] = True
+    sums = Sums(share, ends, np.where(noise, layout.steps.shared, -1))  # type: ignore[arg-type]
+    steps = layout.steps._replace(sums=sums)
+    return dataclasses.replace(layout, steps=steps, last_leaves=tuple(last_leaves))
+
+
 def on_steps(layout: Layout, values: dict[int, Any], fill: Any) -> Array:
     """Values given for the nodes of some scales, placed at their steps."""
     flat = jnp.full(layout.steps.left.size, fill)
@@ -135,9 +164,10 @@ def make_blocks(params: Parameters, noise: list[Process], z: Message, layout: La
 
 
 def initial_cov(root_var: Array, processes: list[Process], layout: Layout) -> Float[Array, "m m"]:
-    """The root and the first group of each process."""
+    """The root and the first group of each process. Running sums start at zero."""
     stored = jnp.diag(jnp.zeros(layout.stored, root_var.dtype).at[0].set(root_var))
-    return block_diag(stored, *(process.cov[0] for process in processes))
+    cov = block_diag(stored, *(process.cov[0] for process in processes))
+    return jnp.pad(cov, (0, len(layout.last_leaves)))
 
 
 def _unit(position: Int[Array, " steps"], size: int, dtype: Any) -> Shaped[Array, "steps size"]:
@@ -150,11 +180,21 @@ def node_rows(block: Blocks, steps: Steps, m: int) -> Float[Array, "steps m"]:
     return right + block.weight[:, None] * (left - right) + own
 
 
+def reported_rows(block: Blocks, steps: Steps, m: int) -> Float[Array, "steps rows m"]:
+    """The rows for the running averages with each step's leaf added, or else that of its node."""
+    node, sums = node_rows(block, steps, m), steps.sums
+    if sums is None:
+        return node[:, None]
+    count, signal = sums.share.shape[1], node + _unit(sums.shared, m, node.dtype)
+    return jnp.eye(count, m, m - count)[None] + sums.share[:, :, None] * signal[:, None]
+
+
 def block_system(block: Blocks, steps: Steps, stored: int) -> StateSpace:
     """The system of one block, with a start of zeros."""
     dtype, n = block.y.dtype, len(block.y)
     r = sum(B.shape[-1] for B in block.transitions)
-    m = stored + r
+    count = 0 if steps.sums is None else steps.sums.share.shape[1]
+    m = stored + r + count
 
     def chosen(tables: list[Array], idle: int) -> Array:
         # Position -1 reads the matrix of a process that stands still.
@@ -164,11 +204,14 @@ def block_system(block: Blocks, steps: Steps, stored: int) -> StateSpace:
     node = node_rows(block, steps, m)
     store, keep = (_unit(at, stored, bool)[:, :, None] for at in (steps.store, steps.keep))
     others = jnp.where(keep, np.eye(stored, m, -1, dtype), np.eye(stored, m, 0, dtype))
-    of_noise = jnp.pad(chosen(block.transitions, 1), ((0, 0), (0, 0), (stored, 0)))
+    of_noise = jnp.pad(chosen(block.transitions, 1), ((0, 0), (0, 0), (stored, count)))
+    transition = [jnp.where(store, node[:, None], others), of_noise]
+    if steps.sums is not None:
+        transition.append(jnp.where(steps.sums.ends[:, :, None], 0, reported_rows(block, steps, m)))
     fields = {
         "design": (block.loading[:, None] * node + _unit(steps.shared, m, dtype))[:, None],
         "obs_cov": block.obs_var.reshape(n, 1, 1),
-        "transition": jnp.hstack([jnp.where(store, node[:, None], others), of_noise]),
+        "transition": jnp.hstack(transition),
         "state_cov": chosen(block.innovation_covs, 0),
         "selection": np.eye(m, r, -stored, dtype),
     }

@@ -34,12 +34,16 @@ class Tree(NodeModel):
         root_var: The variance of the root. None or infinity makes it diffuse.
         by_length: Multiply each node's variance by (mean length among its siblings / its own
             length)^2, and by 0 for an only child. One number for a scale then suits any partition.
-        scale_transitions: B for each scale: None for white noise, a correlation, a (b, b) matrix
-            or (families - 1, b, b) matrices, where b is the size of the largest family.
+        scale_transitions: B for each scale: None for white noise, a number, a (b, b) matrix or
+            (families - 1, b, b) matrices, where b is the size of the largest family. A number is
+            the correlation between children in the same place if their families have equal sizes
+            and variances. The guide gives B for other families.
         noise_var: The variance of Q, which a leaf's observations share: a number, one for each
             leaf, or covariances of families, (b, b) or (families, b, b). None leaves Q out.
         noise_transition: Its transition: a correlation or matrices, as in `scale_transitions`. Q
             steps from family to family if this or `noise_var` is a matrix, else from leaf to leaf.
+        hold_noise: Q stands still over each leaf, or family, that has no observation, as in
+            section 5.4 of the paper. By default it moves on, and so fades over a gap.
 
     Raises:
         ValueError: If the intervals are not nested, the variances do not allow mass balance, or a
@@ -66,9 +70,11 @@ class Tree(NodeModel):
         scale_transitions: Any = None,
         noise_var: Any = None,
         noise_transition: Any = None,
+        hold_noise: bool = False,
     ) -> None:
         values = root_var, scale_vars, obs_var, scale_transitions, noise_var, noise_transition
-        self._build(*nest(edges), bool(by_length), dict(zip(self._FIELDS, values, strict=True)))
+        fields = dict(zip(self._FIELDS, values, strict=True))
+        self._build(nest(edges), fields, bool(by_length), {}, hold_noise)
 
     @classmethod
     def regular(cls, branching: Sequence[int], **parameters: Any) -> "Tree":
