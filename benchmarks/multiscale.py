@@ -1,7 +1,7 @@
-"""Time and memory of trees and graphs against their size, and of a tree against a dense solve.
+"""Trees and graphs: time and memory, a dense solve for comparison, and the coverage of the bands.
 
 Run `python -m benchmarks.multiscale`. Each size runs in a process of its own, so that the peak
-memory is its own and no compiled program is reused.
+memory is its own and no compiled program is reused. With the argument `coverage`, that alone runs.
 """
 
 import json
@@ -13,6 +13,7 @@ import time
 
 import jax
 import numpy as np
+import pandas as pd
 import scipy.linalg
 
 from benchmarks.report import describe, median_seconds, print_table
@@ -90,11 +91,38 @@ def against_dense():
     )
 
 
+def coverage(seeds=100):
+    """How often two sd cover the true averages of a random walk, with a break in its record."""
+    times, rows = pd.date_range("2024-05-01 09:00", periods=21_600, freq="s"), []
+    for start, end in (("12:00", "12:20"), ("11:30", "13:00")):
+        closed = (times >= f"2024-05-01 {start}") & (times < f"2024-05-01 {end}")
+        for model in ("tree", "graph"):
+            tables = []
+            for seed in range(seeds):
+                rng = np.random.default_rng(seed)
+                signal = pd.Series(100 + rng.normal(0, 0.005, len(times)).cumsum(), times)
+                y = (signal + rng.normal(0, 0.02, len(times))).mask(closed)
+                minutes = multiscale.summarise(y, ["h", "10min", "min"], model=model).tables[3]
+                error = minutes["mean"] - signal.resample("min").mean().to_numpy()
+                covered = error.abs() <= 2 * minutes["sd"]
+                tables.append(minutes.assign(seed=seed, square=error**2, covered=covered))
+            minutes, figures = pd.concat(tables), []
+            for part in (minutes[minutes["count"] > 0], minutes[minutes["count"] == 0]):
+                figures += [f"{part['square'].mean() ** 0.5:.2g}", f"{part['covered'].mean():.0%}"]
+            worst = part.groupby("seed")["covered"].mean().quantile(0.1)
+            rows.append([f"{start} to {end}", model, *figures, f"{worst:.0%}"])
+    header = ["error with data", "covered", "error in the break", "covered", "lowest decile"]
+    print_table(["break", "model", *header], rows)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) == 3:
         print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
+    elif sys.argv[1:] == ["coverage"]:
+        coverage()
     else:
         print(describe("scipy"), end="\n\n")
         scaling()
         against_dense()
+        coverage()
