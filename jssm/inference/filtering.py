@@ -20,6 +20,7 @@ from jssm.base.status import Route, Status
 from jssm.data.reading import read_steps
 from jssm.inference.results import FilterResult, mark_unidentified
 from jssm.kalman.augmented import DiffuseEstimate, unidentified_part
+from jssm.kalman.diffuse import absorb
 from jssm.kalman.forward import CONDITIONS, Forward, Totals, join
 from jssm.kalman.records import Answer, Belief
 from jssm.kalman.rounding import smoothing_losses
@@ -115,9 +116,9 @@ def filter_task(forward: Forward) -> Answer:
         mean, finite = mean + now.d, finite + now.H
         # Filtering is a step to a state that stands still.
         still = {name: xp.zeros_like(getattr(now, name)) for name in ("R", "RQR", "RS", "c")}
-        absorbs = A.shape[1] > 0 and before is None
+        diffuse_step = absorb if A.shape[1] > 0 and before is None else None
         condition = CONDITIONS[forward.route]
-        filtered, _ = filter_step(belief, now._replace(T=eye, **still), condition, absorbs)
+        filtered, _ = filter_step(belief, now._replace(T=eye, **still), condition, diffuse_step)
         state_mean, state_finite, state_diffuse = moments_of(eye, filtered, after)
         return _named("forecast", mean, finite, diffuse) | {
             "innovation": xp.where(now.observed, now.y - mean, xp.nan),

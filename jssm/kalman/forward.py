@@ -14,6 +14,7 @@ from jssm.base.status import AUGMENTING, Route
 from jssm.kalman import square_root, update
 from jssm.kalman.augmented import DiffuseEstimate, accumulate, companion_sd, loadings, regress
 from jssm.kalman.collapse import collapse
+from jssm.kalman.diffuse import absorb, realign
 from jssm.kalman.parallel import accumulate_at_once, filter_at_once, loadings_at_once
 from jssm.kalman.records import Belief, Record, Terms
 from jssm.kalman.step import Condition, filter_step
@@ -157,7 +158,8 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
 
 def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record, Terms]]]:
     """The filter step for a route and a run, in the form that `scan_run` takes."""
-    return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], run.absorbs)
+    diffuse = realign if run.fades else absorb if run.absorbs else None
+    return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], diffuse)
 
 
 def _scan(belief: Belief, sums: RunningSums, timeline: Slice, route: Route, run: Run) -> Any:

@@ -101,7 +101,7 @@ def _compose(first: _Map, second: _Map) -> _Map:
 
 @compiled
 def _step(now: Slice, belief: Belief) -> tuple[Belief, tuple[Record, Terms]]:
-    return filter_step(belief, now, one_at_a_time, absorbs=False)
+    return filter_step(belief, now, one_at_a_time, None)
 
 
 def _steps(timeline: Slice, guess: _Guess) -> tuple[Belief, Record, Terms]:

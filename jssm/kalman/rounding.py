@@ -19,12 +19,17 @@ Loss = Float[Array, ""]
 Losses = tuple[Loss, Loss]
 
 
-def with_peaks(before: Belief, now: Slice, after: Belief) -> Belief:
+def with_peaks(before: Belief, now: Slice, after: Belief, v: Array, out: Conditioned) -> Belief:
     """The next belief, with the largest terms brought up to date."""
     loaded = xp.any((now.Z != 0) & now.observed[:, None], axis=0)[:, None]
     mean = xp.where(loaded, xp.abs(xp.stop_gradient(before.a)), 0)
     var = xp.stop_gradient(xp.maximum(now.T**2 @ variances(before.P), variances(after.P)))
     var, mean = xp.maximum(before.peak_var, var), xp.maximum(before.peak_mean, mean)
+    if mean.shape[1] > 1:
+        # An augmented step can find a state exactly. Its gain has then cancelled, from terms of
+        # about the state's standard deviation for each standardised innovation.
+        moved = xp.sqrt(var) * xp.abs(xp.stop_gradient(out.root * (out.J @ v[:, 0]))).max()
+        mean = xp.maximum(mean, moved[:, None] * xp.eye(1, mean.shape[1], dtype=mean.dtype))
     return after._replace(peak_var=var, peak_mean=mean)
 
 

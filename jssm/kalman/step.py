@@ -14,8 +14,9 @@ The state has mean a and covariance P* + kappa P-infinity, with kappa -> infinit
 K(1) and L(1) are never formed: in P* they cancel to L(0) P* L(0)' + K(0) H K(0)' + R Q R'. The book
 takes F-infinity as nonsingular or zero. Here each row is diffuse or ordinary, so any rank will do.
 
-`condition` is that update of P*, from `update` or `square_root`. The mean has one column, or in the
-augmented filter `[a | A]`, whose extra columns see zero observations and no intercepts (5.36).
+`condition` is that update of P*, from `update` or `square_root`, and `absorb` that of B, from
+`diffuse`. The mean has one column, or in the augmented filter `[a | A]`, whose extra columns see
+zero observations and no intercepts (5.36).
 """
 
 from collections.abc import Callable
@@ -26,19 +27,20 @@ from jaxtyping import Array, Float
 from jssm.base.linalg import clean_product
 from jssm.base.namespace import xp
 from jssm.kalman import rounding
-from jssm.kalman.diffuse import Absorbed, Ordinary, Seen, absorb
+from jssm.kalman.diffuse import Absorbed, Ordinary, Seen
 from jssm.kalman.records import Belief, Conditioned, Record, Revealed, Terms
 from jssm.kalman.timeline import Slice
 
 Condition = Callable[[Belief, Slice, Seen, Ordinary], Conditioned]
+Absorb = Callable[[Array, Array, Array], Absorbed]  # of B, Z and the rows that are observed
 
 
 def filter_step(
-    belief: Belief, now: Slice, condition: Condition, absorbs: bool
+    belief: Belief, now: Slice, condition: Condition, absorb: Absorb | None
 ) -> tuple[Belief, tuple[Record, Terms]]:
-    """From the prediction of alpha[t] to that of alpha[t+1]. Unless `absorbs`, F-infinity is 0."""
+    """From the prediction of alpha[t] to that of alpha[t+1]. With no `absorb`, F-infinity is 0."""
     a, B, Z, T = belief.a, belief.B, now.Z, now.T
-    seen = absorb(B, Z, now.observed) if absorbs and B is not None else None
+    seen = absorb(B, Z, now.observed) if absorb and B is not None else None
     ordinary = now.observed if seen is None else now.observed & ~seen.diffuse
     out = condition(belief, now, seen, ordinary)
 
@@ -50,7 +52,7 @@ def filter_step(
         U=out.U,
         B=None if B is None else clean_product(T, B if seen is None else seen.B),  # 5.14
     )
-    after = rounding.with_peaks(belief, now, after)
+    after = rounding.with_peaks(belief, now, after, v, out)
 
     record = Record(belief, v, out.K, out.J, out.weight, None, out.rotation)
     if seen is not None:
@@ -62,7 +64,8 @@ def filter_step(
 def diffuse_gain(belief: Belief, now: Slice, seen: Absorbed) -> Float[Array, "m p"]:
     """K(0) = T M-infinity F-infinity^-1, over the rows that reveal a diffuse direction."""
     assert belief.B is not None
-    return now.T @ (belief.B @ seen.gain)
+    # Rounding left in a state that is known exactly would later pass for a variance.
+    return clean_product(now.T, clean_product(belief.B, seen.gain))
 
 
 def _revealed(record: Record, now: Slice, seen: Absorbed) -> Revealed:

@@ -21,6 +21,7 @@ class Run(NamedTuple):
     absorbs: bool  # F-infinity may be nonzero
     carries: bool  # P-infinity may be nonzero
     gaps: bool  # some observation may be missing
+    fades: bool = False  # nothing is observed, and a diffuse direction dies out
 
 
 class Slice(NamedTuple):

@@ -155,6 +155,8 @@ def solver(
     """
     route = Route.COLLAPSED if collapse_after else METHODS[method]
     sparsity, auto = sparsity_of(like, plan), method == "auto"
+    # The augmented route would lose a diffuse direction that has faded through a gap.
+    fallback = Route.SQUARE_ROOT if plan is not None and plan._runs[0].fades else Route.AUGMENTED
 
     def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
         def on(route: Route, ssm: StateSpace, data: Data) -> Checked:
@@ -165,7 +167,7 @@ def solver(
             first, accuracy = on(route, ssm, data)
 
             def better_of_two() -> Outcome:
-                second, its_accuracy = on(Route.AUGMENTED, ssm, data)
+                second, its_accuracy = on(fallback, ssm, data)
                 return where(_is_better(its_accuracy, accuracy), second, first)
 
             return branch(accuracy.inaccurate, better_of_two, lambda: first) if auto else first
@@ -181,7 +183,8 @@ def solver(
             switch = _for_derivatives(accuracy, moved, route).inaccurate
 
             def either(ssm: StateSpace, data: Data) -> Outcome:
-                passes = (functools.partial(on, r, ssm, data) for r in (Route.AUGMENTED, route))
+                other = Route.AUGMENTED if moved else fallback
+                passes = (functools.partial(on, r, ssm, data) for r in (other, route))
                 return branch(switch, *passes)[0]
 
             return jvp_of_moved(either, primals, tangents)

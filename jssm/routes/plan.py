@@ -17,7 +17,7 @@ from jssm.base.programs import compiled
 from jssm.base.runtime import is_traced
 from jssm.base.sizes import round_length, round_up
 from jssm.base.status import AUGMENTING, Route
-from jssm.kalman.diffuse import absorb
+from jssm.kalman.diffuse import absorb, realign
 from jssm.kalman.timeline import Run
 from jssm.routes.differencing import Differencing, find_differencing
 from jssm.system.observations import Data
@@ -28,6 +28,7 @@ from jssm.system.statespace import StateSpace
 # diffuse step get a run of their own, which bounds the program's size for any pattern of gaps.
 _MOST_QUIET_RUNS = 2
 _SHORTEST_QUIET_RUN = 32
+_FADED = 1e-2  # of the volume that the diffuse directions span
 
 
 @jax.tree_util.register_static
@@ -66,6 +67,20 @@ class Plan:
         return f"Plan(steps={len(self.diffuse_rank)}, identified={self.diffuse_rank.sum()})"
 
 
+def _fading_gap(ssm: StateSpace, observed: Bool[np.ndarray, "n p"]) -> int:
+    """The length of a leading gap in which some diffuse direction all but dies out, or else 0."""
+    gap = int(observed.any(axis=1).argmax())
+    if gap < 2 or not 1 < ssm.diffuse.shape[1] <= len(ssm.diffuse):
+        return 0
+    T, basis, volume = np.asarray(ssm.transition), np.linalg.qr(np.asarray(ssm.diffuse))[0], 1.0
+    for t in range(gap):
+        basis, triangle = np.linalg.qr((T[t] if T.ndim == 3 else T) @ basis)
+        volume *= np.abs(np.diagonal(triangle)).prod()
+        if volume < _FADED:  # A singular transition ends a direction at once, and exactly.
+            return gap * bool(np.abs(np.diagonal(triangle)).min() > epsilon(triangle, 1 / 2))
+    return 0
+
+
 def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
     """The plan, or None where what it depends on is traced."""
     if is_traced(ssm.design, ssm.transition, ssm.diffuse, data.observed):
@@ -73,10 +88,13 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
     observed = np.array(data.observed)
     n = len(observed)
     found: Any = _Ranks(np.zeros(n, np.int32), np.zeros(n, bool), False, 1.0)
-    if ssm.diffuse.size:
-        found = jax.device_get(_ranks(ssm.design, ssm.transition, ssm.diffuse, observed))
+    if gap := _fading_gap(ssm, observed):
+        found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed, gap)
+    elif ssm.diffuse.size:
+        found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed)
+    found = jax.device_get(found)
     found.rank.flags.writeable = False
-    runs = _split_into_runs(found.rank, found.carries, np.asarray(observed.all(axis=1)))
+    runs = _split_into_runs(found.rank, found.carries, np.asarray(observed.all(axis=1)), gap)
     hints = find_differencing(ssm, n) if observed.all() else None, find_pattern(ssm.transition)
     return Plan(found.rank, observed, ssm.diffuse.shape, runs, bool(found.bypassed), *hints)
 
@@ -133,12 +151,16 @@ class _Ranks(NamedTuple):
 
 
 @compiled
-def _ranks(Z: Array, T: Array, A: Float[Array, "m q"], observed: Bool[Array, "n p"]) -> _Ranks:
+def _ranks(
+    Z: Array, T: Array, A: Float[Array, "m q"], observed: Bool[Array, "n p"], gap: Any = None
+) -> _Ranks:
+    """`gap` counts the first steps, if a direction fades in them."""
     n = len(observed)
 
     def step(carry: Any) -> Any:
         t, B, rank, bypassed, loss = carry
-        seen = absorb(B, Z[t] if Z.ndim == 3 else Z, observed[t])
+        now = Z[t] if Z.ndim == 3 else Z, observed[t]
+        seen = absorb(B if gap is None else xp.where(t < gap, realign(B, *now).B, B), *now)
         B = clean_product(T[t] if T.ndim == 3 else T, seen.B)
         rank = put_row(rank, t, seen.rank)
         loss = xp.maximum(loss, seen.loss)
@@ -151,9 +173,11 @@ def _ranks(Z: Array, T: Array, A: Float[Array, "m q"], observed: Bool[Array, "n 
     return _Ranks(rank, xp.arange(n, dtype=xp.int32) < end, bypassed, loss)
 
 
-def _split_into_runs(rank: Int[np.ndarray, " n"], carries: Any, complete: Any) -> tuple[Run, ...]:
+def _split_into_runs(
+    rank: Int[np.ndarray, " n"], carries: Any, complete: Any, gap: int
+) -> tuple[Run, ...]:
     steps = np.flatnonzero(rank)
-    cuts = {0, len(rank)}
+    cuts = {0, gap, len(rank)}
     if len(steps):
         quiet = zip(np.append(0, steps[:-1] + 1), steps, strict=True)
         for start, stop in sorted(quiet, key=lambda ends: ends[0] - ends[1])[:_MOST_QUIET_RUNS]:
@@ -162,6 +186,6 @@ def _split_into_runs(rank: Int[np.ndarray, " n"], carries: Any, complete: Any) -
         cuts.add(int(steps[-1]) + 1)
     edges = sorted(cuts)
     return tuple(
-        Run(a, b, bool(rank[a:b].any()), bool(carries[a]), not complete[a:b].all())
+        Run(a, b, bool(rank[a:b].any()), bool(carries[a]), not complete[a:b].all(), b <= gap)
         for a, b in itertools.pairwise(edges)
     )

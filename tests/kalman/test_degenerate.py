@@ -9,10 +9,17 @@ import jssm
 from tests.comparison import SMOOTHED, assert_matches, diagonal
 from tests.hard_inputs import collinear_regressors
 from tests.oracle import oracle
-from tests.systems import observe, polynomial, structural
+from tests.systems import observe, polynomial, sparse_system, structural
 
 METHODS = ["auto", "exact", "multivariate", "square_root", "augmented"]
 every_route = pytest.mark.parametrize("method", [*METHODS, jssm.Collapsed(1)], ids=str)
+
+
+@pytest.mark.exhaustive(after=1)
+@pytest.mark.parametrize("method", METHODS)
+def test_rounding_in_a_state_that_is_known_exactly_is_neither_noise_nor_a_contradiction(method):
+    ssm, y = sparse_system(138, n=6)
+    assert_allclose(jssm.loglik(ssm, y, method=method), oracle(ssm, y).loglik, rtol=1e-12)
 
 
 @pytest.mark.exhaustive(after=1)

@@ -1,5 +1,6 @@
 """Default arguments on inputs where an early collapse or an absolute threshold goes wrong."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,10 +68,49 @@ def test_auto_keeps_the_exact_route_where_the_augmented_one_would_lose_a_directi
     assert_matches(result, expected, FILTERED, 1e-9)
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("method", ["auto", "exact", "square_root"])
-def test_smoothing_back_to_a_state_that_has_faded_is_refused(method):
+def test_smoothing_back_to_a_state_that_has_faded_matches_the_oracle(method):
+    ssm, y = faded_slope()
+    assert_matches(jssm.smooth(ssm, y, method=method), oracle(ssm, y, digits=250), SMOOTHED, 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_directions_that_fade_at_several_rates_and_along_no_axis_match_the_oracle():
+    rng = np.random.default_rng(0)
+    axes, y = rng.normal(size=(4, 4)), np.append(np.full(150, np.nan), rng.normal(size=20))
+    ssm = jssm.StateSpace(
+        design=rng.normal(size=(1, 4)),
+        obs_cov=[[1]],
+        transition=axes @ np.diag([0.7, 1, -0.9, 0.99]) @ np.linalg.inv(axes),
+        state_cov=np.eye(4),
+    )
+    assert_matches(jssm.smooth(ssm, y), oracle(ssm, y, digits=250), SMOOTHED, 1e-9)
+    change = {"state_cov": np.eye(4)}
+    slope = np.trace(jssm.score(ssm, y).state_cov)
+    assert slope == pytest.approx(derivative(ssm, y, change, digits=250), rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_without_a_plan_smoothing_back_to_a_state_that_has_faded_is_refused():
+    assert jax.jit(jssm.smooth)(*faded_slope()).status == jssm.Status.INACCURATE
+
+
+@pytest.mark.exhaustive
+def test_a_long_series_with_unit_moving_average_roots_is_smoothed_rightly_or_refused():
+    params = {"arima.ma1": -1.0, "arima.seasonal_ma1": -1.0, "arima.var": 1.0}
+    ssm = jssm.ARIMA((0, 1, 1), (0, 1, 1, 2)).state_space(params)
+    y = np.random.default_rng(0).normal(size=5000)
+
+    def error(n, method):
+        found, true = jssm.smooth(ssm, y[:n], method=method), oracle(ssm, y[:n], digits=60)
+        found, true = (np.einsum("tii->ti", one.state_cov) for one in (found, true))
+        return np.abs(found / np.where(true > 1e-25, true, 1) - (true > 1e-25)).max()
+
+    assert error(5000, "auto") < 1e-9
+    assert error(1500, "exact") < 6e-6
     with pytest.raises(FloatingPointError):
-        jssm.smooth(*faded_slope(), method=method)
+        jssm.smooth(ssm, y, method="exact")
 
 
 @pytest.mark.exhaustive
