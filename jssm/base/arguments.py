@@ -24,6 +24,17 @@ def check_real(array: Any, name: str) -> None:
         raise TypeError(f"{name} must hold real numbers; found dtype {array.dtype}.")
 
 
+def read_columns(name: str, found: Any, advice: str) -> tuple[str, ...]:
+    """One or more distinct labels of columns, as text. `advice` is for data in their place."""
+    if getattr(found, "ndim", 1) > 1 or hasattr(found, "iloc"):
+        raise TypeError(f"{name} must be names of columns. {advice}")
+    listed = isinstance(found, Iterable) and not isinstance(found, str)
+    names = tuple(map(str, found if listed else [found]))
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"{name} must be one or more distinct names; found {list(names)}.")
+    return names
+
+
 def read_names(estimate: Iterable[str] | str, allowed: tuple[str, ...]) -> tuple[str, ...]:
     """Check the names of the fields to estimate."""
     names = (estimate,) if isinstance(estimate, str) else tuple(estimate)

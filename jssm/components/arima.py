@@ -10,7 +10,10 @@ from jssm.base.arrays import array_module, block_diagonal, multiply, vector
 from jssm.models.blocks import Block, stationary_block
 from jssm.models.constraints import Constraint, Invertible, Stationary, Variance
 from jssm.models.model import Component, check_flags, numbered
+from jssm.models.parameters import Peak
 from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
+
+_RADII = (0.97, 0.9), (0.88, 0.98)  # of the AR and the MA roots: a spike and a dip in the spectrum
 
 
 def _lag_polynomial(coefficients: list[Any], step: int) -> Any:
@@ -20,6 +23,35 @@ def _lag_polynomial(coefficients: list[Any], step: int) -> Any:
     xp = array_module(coefficients)
     spread = xp.pad(vector(coefficients)[:, None], ((0, 0), (step - 1, 0)))
     return xp.pad(spread.ravel(), (1, 0), constant_values=1)
+
+
+def _padded(names: tuple[str, ...], first: Any) -> dict[str, float]:
+    """Coefficients by name, which are zero after the first few."""
+    return dict(zip(names, np.pad(first, (0, len(names)))[: len(names)].tolist(), strict=True))
+
+
+def _cancelling_roots(ar: tuple[str, ...], ma: tuple[str, ...]) -> list[Peak]:
+    """Starts at which an AR and an MA factor near the unit circle nearly cancel.
+
+    Such a pair fits one spike or dip of the periodogram, so the likelihood has a peak for each. The
+    frequencies 0 and pi need one lag on each side. The others need two, and are taken in bands.
+    """
+
+    def start(factor: list[float], radii: tuple[float, float]) -> dict[str, float]:
+        left, right = (np.array(factor) * r ** np.arange(len(factor)) for r in radii)
+        if len(ma) >= len(right):  # A spare lag takes the negative correlation that is usual.
+            right = np.convolve(right, [1, -0.4])
+        elif len(ar) >= len(left):
+            left = np.convolve(left, [1, 0.3])
+        return _padded(ar, -left[1:]) | _padded(ma, right[1:])
+
+    lags = min(len(ar), len(ma))
+    real = [[start([1, sign], radii)] for sign in (-1, 1) for radii in _RADII] if lags else []
+    bands = np.array_split(np.linspace(0, np.pi, 25), 13) if lags > 1 else []
+    factors = ([[1, -2 * np.cos(angle), 1] for angle in band] for band in bands)
+    return real + [
+        [start(factor, radii) for factor in band for radii in _RADII] for band in factors
+    ]
 
 
 def read_orders(name: str, found: Any, layout: str) -> tuple[int, ...]:
@@ -75,14 +107,25 @@ class ARIMA(Component):
 
     @property
     def _searches(self) -> int:
-        # Roots of the two sides that nearly cancel give the likelihood several peaks.
         (p, _, q), (P, _, Q, _) = self.order, self.seasonal
-        return 1 + 3 * (min(p, q) + min(P, Q))
+        return 1 + 2 * bool(min(p, q) + min(P, Q))
+
+    def _peaks(self, alone: bool) -> list[Peak]:
+        ar, ma, seasonal_ar, seasonal_ma = self._lags().values()
+        peaks = _cancelling_roots(ar, ma) + _cancelling_roots(seasonal_ar, seasonal_ma)
+        for names in () if alone else filter(None, (ar, seasonal_ar)):
+            # Beside other noise, a faint but persistent autoregression can be a peak of its own.
+            peaks += [
+                [_padded(names, [phi]) | {"var": share * (1 - phi**2)} for share in (2, 0.2, 0.02)]
+                for phi in (-0.995, -0.7, 0.4, 0.95)
+            ]
+        return peaks
 
     def _constraints(self) -> tuple[Constraint, ...]:
-        lags = [(kind, names) for kind, names in self._lags().items() if names]
-        groups = [(Stationary if "ar" in kind else Invertible)(names) for kind, names in lags]
-        return *groups, Variance(("var",), (1.0,))
+        ar, ma, seasonal_ar, seasonal_ma = self._lags().values()
+        yearly = Stationary(seasonal_ar, compounds=bool(ar)), Invertible(seasonal_ma)
+        groups = Stationary(ar), Invertible(ma), *yearly
+        return *(group for group in groups if group.names), Variance(("var",), (1.0,))
 
     def _sizes(self) -> tuple[int, int]:
         """The numbers of previous values and of ARMA states."""

@@ -11,7 +11,7 @@ import numpy as np
 from jssm.base.arguments import check_count
 from jssm.base.arrays import array_module, block_diagonal, vector
 from jssm.models.blocks import Block, diffuse_block
-from jssm.models.constraints import Between, Constraint, Variance
+from jssm.models.constraints import Between, Constraint, Damping, Variance
 from jssm.models.model import Component, check_flags, numbered
 from jssm.models.reduced_form import ONE, ReducedForm, add_forms, spectrum
 
@@ -155,7 +155,7 @@ class Cycle(Component):
         periods = np.geomspace(low, min(high, 60 * low), 18)[1:-1]
         return (
             Between(("period",), low, high, tuple(periods.tolist())),
-            Between(("damping",), 0.0, 1.0, (0.9,)),
+            Damping(("damping",), 0.0, 1.0, (0.9,)),
             Variance(("var",), (1.0, 0.3)),
         )
 

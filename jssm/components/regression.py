@@ -1,12 +1,12 @@
 """Regression effects and interventions, whose coefficients are diffuse states."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jssm.base.arguments import check_choice
+from jssm.base.arguments import check_choice, read_columns
 from jssm.data.series import Series
 from jssm.models.blocks import Block, constant_block, diffuse_block
 from jssm.models.constraints import Constraint, Variance
@@ -42,16 +42,9 @@ class Regression(Component):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flags(self, "drifting")
-        found: Any = self.columns
-        if found is None:
-            return
-        if getattr(found, "ndim", 1) > 1 or hasattr(found, "iloc"):
-            raise TypeError("columns must be names. Pass the regressors to jssm.fit as exog=.")
-        listed = isinstance(found, Iterable) and not isinstance(found, str)
-        names = tuple(map(str, found if listed else [found]))
-        if not names or len(set(names)) < len(names):
-            raise ValueError(f"columns must be one or more distinct names; found {found!r}.")
-        object.__setattr__(self, "columns", names)
+        if self.columns is not None:
+            advice = "Pass the regressors to jssm.fit as exog=."
+            object.__setattr__(self, "columns", read_columns("columns", self.columns, advice))
 
     @property
     def _time(self) -> str | None:

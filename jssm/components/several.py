@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jssm.base.arguments import check_count
+from jssm.base.arguments import check_count, read_columns
 from jssm.base.arrays import array_module, vector
 from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, constant_block, loaded
@@ -160,6 +160,9 @@ class _Independent(_Copies):
         positions = tuple(sorted(map(series.index, self.columns)))
         return dataclasses.replace(bound, _positions=positions)
 
+    def _applies_to(self, series: str) -> bool:
+        return series in self._copies
+
     def _has_level(self, known: Any) -> bool:
         return self._copies == self._series and super()._has_level(known)
 
@@ -299,13 +302,7 @@ def independent(model: Model, *, series: Iterable[Hashable] | Hashable = None) -
     """
     if series is None:
         return _each(model, _Independent)
-    found: Any = series
-    if getattr(found, "ndim", 1) > 1 or hasattr(found, "iloc"):
-        raise TypeError("series must be names of columns of y. Pass the data to jssm.fit.")
-    listed = isinstance(found, Iterable) and not isinstance(found, str)
-    names = tuple(map(str, found if listed else [found]))
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"series must be one or more distinct columns of y; found {list(names)}.")
+    names = read_columns("series", series, "Pass the data to jssm.fit.")
     return _each(model, _Independent, columns=names)
 
 

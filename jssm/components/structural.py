@@ -11,8 +11,9 @@ from jssm.base.arguments import check_choice
 from jssm.base.arrays import vector
 from jssm.data.series import Series
 from jssm.models.blocks import Block, constant_block, diffuse_block, stationary_block
-from jssm.models.constraints import Between, Constraint, Variance
+from jssm.models.constraints import Constraint, Damping, Variance
 from jssm.models.model import Component, check_flags
+from jssm.models.parameters import Peak
 from jssm.models.reduced_form import DIFFERENCE, ONE, ReducedForm, spectrum
 
 _BOTH = "level_var", "slope_var"
@@ -129,8 +130,18 @@ class Trend(Component):
 
     def _constraints(self) -> tuple[Constraint, ...]:
         sds = {"level_var": (1.0, 0.15), "slope_var": (0.5, 0.1) if self.damped else (0.2, 0.015)}
-        damping = [Between(("damping",), 0.0, 1.0, (0.9, 0.5))] * self.damped
+        damping = [Damping(("damping",), 0.0, 1.0, (0.9, 0.5))] * self.damped
         return *(Variance((name,), sds[name]) for name in _DISTURBED[self.kind]), *damping
+
+    def _peaks(self, alone: bool) -> list[Peak]:
+        # A slope that hardly decays acts as a drift, and one that decays fast as level noise.
+        return [
+            [
+                {"damping": damping} | ({} if alone else {"slope_var": share * (1 - damping**2)})
+                for share in (1, 0.03, 0.001)
+            ]
+            for damping in (0.3, 0.75, 0.95, 0.999) * self.damped
+        ]
 
     def _states(self) -> tuple[str, ...]:
         return "level", "slope"

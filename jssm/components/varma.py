@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jssm.base.arrays import array_module, vector
 from jssm.components.arima import read_orders
@@ -12,7 +13,7 @@ from jssm.components.several import Joint
 from jssm.models import matrices
 from jssm.models.blocks import Block, stationary_block
 from jssm.models.constraints import Constraint
-from jssm.models.matrices import Covariance, Free, VectorStationary, companion
+from jssm.models.matrices import Covariance, VectorMovingAverage, VectorStationary, companion
 from jssm.models.model import numbered
 
 
@@ -25,7 +26,7 @@ def lag_group(kind: str, order: int, series: Sequence[str]) -> list[Constraint]:
     names, p = _lag_names(kind, order, series), len(series)
     first = np.eye(order * p, p).ravel()
     if kind == "ma":
-        return [Free(names, (tuple(0 * first),))] if order else []
+        return [VectorMovingAverage(names, (tuple(0 * first),), size=p)] if order else []
     starts = tuple(tuple(persistence * first) for persistence in (0.5, 0.1, 0.9))
     return [VectorStationary(names, starts, size=p)] if order else []
 
@@ -54,8 +55,9 @@ class VARMA(Joint):
     """`y[t] = A1 y[t-1] + ... + e[t] + M1 e[t-1] + ...` for the columns of y, with mean zero.
 
     `varma.ar1[a,b]` and `varma.ma1[a,b]` are the effects of series b on series a. The covariance of
-    e is `varma.var[a]`, `varma.cov[a,b]` and so on. The states start stationary. The moving average
-    starts from zero in a fit, and is not held invertible. For unknown means add
+    e is `varma.var[a]`, `varma.cov[a,b]` and so on. The states start stationary. A fit starts from
+    least squares. It ends with an invertible moving average, unless entries of that or of the
+    covariance are fixed or shared. For unknown means add
     `jssm.independent(jssm.Level(fixed=True))`.
 
     Args:
@@ -86,6 +88,30 @@ class VARMA(Joint):
         names = _lag_names("ar", p, self._series) + _lag_names("ma", q, self._series)
         lags = dict(zip(names, np.tile(ratios, p + q), strict=True))
         return lags | matrices.covariance_units("var", self._series, series)
+
+    def _guess(self, y: Float[np.ndarray, "n p"], centred: bool) -> dict[str, float]:
+        """A vector autoregression by least squares, with any moving average at zero."""
+        order, p, groups = self.order[0], len(self._series), self._constraints()
+        nothing = dict.fromkeys(groups[-1].names, np.nan)
+        if len(y) <= order:
+            return nothing
+        windows = np.hstack([y[order - lag : len(y) - lag] for lag in range(order + 1)])
+        windows = windows[~np.isnan(windows).any(axis=1)]
+        if len(windows) <= (order + 1) * p:
+            return nothing
+        now, past = np.hsplit(windows - centred * windows.mean(axis=0), [p])
+        effects = np.linalg.lstsq(past, now)[0]
+        cov = (now - past @ effects).T @ (now - past @ effects)
+        if not cov.any():
+            return nothing
+        guess = dict(
+            zip(groups[-1].names, (cov * p / cov.trace())[np.tril_indices(p)], strict=True)
+        )
+        if order:
+            ar: Any = groups[0]
+            lags = effects.reshape(order, p, p).mT.ravel()
+            guess |= dict(zip(ar.names, ar.shrunk(lags, 1 - 1 / len(now)), strict=True))
+        return guess
 
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         (p, q), series = self.order, self._series

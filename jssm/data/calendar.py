@@ -244,8 +244,9 @@ def _text_span(label: str, like: Any) -> Any:
         # pandas alone would take 01/02/2020 for January, and Jan-20 for a day.
         index = as_index([label], "at", like)
         if is_dated(index):
-            with contextlib.suppress(ValueError):  # It is no spelling that pandas knows.
-                if pd.Period(label).start_time == index[0]:
+            # It may be no spelling that pandas knows. A time of day names an instant.
+            with contextlib.suppress(ValueError):
+                if ":" not in label and pd.Period(label).start_time == index[0]:
                     return pd.Period(label)
             return index[0]
     return label if ":" in label and pd.Timestamp(label).tz else pd.Period(label)

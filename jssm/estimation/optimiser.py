@@ -29,6 +29,7 @@ ValueAndGrad = Callable[..., tuple[Float[Array, ""], Float[Array, " k"]]]
 _GRADIENT = 2e-6
 _PROMISE = 1e-13
 _ROUGH_GRADIENT, _ROUGH_PROMISE = 1e-3, 1e-8
+_STEEPEST = _ROUGH_GRADIENT**2 / _ROUGH_PROMISE  # the curvature that those two allow for
 # The supremum can lie at the far end of a ridge, as where an AR and an MA root cancel on the unit
 # circle. The search is done there once this many steps have gained less than the rough limit.
 _PATIENCE = 30
@@ -83,8 +84,10 @@ class Optimiser:
         zero = jnp.zeros((), jnp.int32)
         return Search(x, state, x, inf, jnp.zeros_like(x), zero, no, no, inf, zero)
 
-    def advance(self, search: Search, value: Array, grad: Array, objective: ValueAndGrad) -> Search:
-        """Take in the evaluation of the trial point, and choose the next one."""
+    def advance(
+        self, search: Search, value: Array, grad: Array, objective: ValueAndGrad, doubt: Any = 0.0
+    ) -> Search:
+        """Take in the trial point's evaluation, good to within `doubt`, and choose the next."""
         extra = {"value": value, "grad": grad, "value_fn": _value(objective)}
         updates, state = self._optax().update(grad, search.state, search.trial, **extra)
         steps, mark, marked = search.steps + 1, search.mark, search.marked
@@ -94,6 +97,8 @@ class Optimiser:
             mark, marked = jnp.where(gained, value, mark), jnp.where(gained, steps, marked)
             slope = jnp.abs(grad).max()
             near = (state.promise < _ROUGH_PROMISE) & (slope < _ROUGH_GRADIENT)
+            # A search that is held back from a unit root can gain no more than rounding shows.
+            near |= state.stalled & (state.promise < doubt) & (slope**2 < _STEEPEST * doubt)
             at_rest = state.stalled | (steps - marked > _PATIENCE)
             converged = near & (at_rest | (state.promise < _PROMISE)) & jnp.isfinite(value)
             stuck = state.stalled

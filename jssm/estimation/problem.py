@@ -33,6 +33,7 @@ class Case(NamedTuple):
     size: float = 1.0  # the range of y
     resolution: float = 0.0  # the rounding of its values
     offset: Any = 0.0  # what was taken out of y
+    guess: Any = None  # starting values from the data, without units, and NaN where there are none
     ahead: int = 0  # the steps at its end that are to be forecast
 
 

@@ -26,6 +26,9 @@ from jssm.models.parameters import Mask, ParameterSpace, Rows
 from jssm.routes.checked import Accuracy
 
 _SERIES_PER_LANE = 4
+# The likelihood can rise all the way to a unit root, while its rounding grows without bound. So a
+# search maximises it less a generous bound on that rounding, and comes to rest just inside.
+_DOUBT = 1e-11
 # A costly search, or one by a user's optimiser, returns to Python after about this much n m^2 or so
 # many steps. Ctrl-C can then end it.
 _WORK_PER_CALL, _MOST_STEPS_PER_CALL = 2**22, 500
@@ -45,7 +48,8 @@ class Maxima(NamedTuple):
     """The end of one search for each series."""
 
     free: Rows
-    gradient: Rows  # of the log-likelihood
+    height: Float[np.ndarray, " series"]  # the log-likelihood less the bound on its rounding
+    gradient: Rows  # of the height
     at: Evaluation
     steps: Int[np.ndarray, " series"]
     converged: Bool[np.ndarray, " series"]
@@ -104,28 +108,29 @@ class _Searcher:
         (data, self.gauge, self.origin, _), (self.moves, _, self.direct) = row, shared
         self.form, self.optimiser, self.data = form, optimiser, form.objective.prepare(data)
 
-    def _values(self, x: Float[Array, " k"]) -> Float[Array, " k"]:
-        """The parameters at a point. If `direct`, the free numbers are the parameters."""
-        free = jnp.where(self.moves, x * self.origin.unit, self.origin.free)
-        mapped = self.form.space.constrain(jnp.where(self.direct, 0, free), self.origin.scale)
-        return jnp.where(self.direct, free, self.gauge * mapped)
-
-    def _minimand(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Evaluation]:
-        loglik, at = self.form.objective.loglik(self._values(x), self.data)
-        return (self.origin.baseline - loglik) / self.origin.spare, at
+    def _minimand(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Any]:
+        """If `direct`, the free numbers are the parameters themselves."""
+        space, origin = self.form.space, self.origin
+        given = jnp.where(self.moves, x * origin.unit, origin.free)
+        free = jnp.where(self.direct, 0, given)
+        values = jnp.where(self.direct, given, self.gauge * space.constrain(free, origin.scale))
+        loglik, at = self.form.objective.loglik(values, self.data)
+        doubt = _DOUBT * space.amplification(free, self.moves)
+        return (origin.baseline - loglik + doubt) / origin.spare, (at, doubt / origin.spare)
 
     def advance(self, state: _State) -> _State:
         (search, best), trial = state, state[0].trial
-        (value, at), gradient = jax.value_and_grad(self._minimand, has_aux=True)(trial)
+        (value, (at, doubt)), gradient = jax.value_and_grad(self._minimand, has_aux=True)(trial)
         for_line_search = jax.value_and_grad(lambda x: self._minimand(x)[0])
-        after = self.optimiser.advance(search, value, gradient, for_line_search)
+        after = self.optimiser.advance(search, value, gradient, for_line_search, doubt)
         is_best = (search.steps == 0) | jnp.all(after.x == trial)
         return after, where(is_best, at, best)
 
     def finish(self, state: _State) -> tuple[Any, ...]:
         search, best = state
         gradient = jnp.where(jnp.isfinite(search.value), search.grad, jnp.nan)
-        ends = search.x, gradient, best, search.steps, search.converged, search.stopped
+        height = self.origin.baseline - search.value * self.origin.spare
+        ends = search.x, height, gradient, best, search.steps, search.converged, search.stopped
         return ends, state if self.form.pauses else None
 
 

@@ -30,6 +30,7 @@ _SMALLEST_BUFFER = 256
 _MOST_GAPS = 63, 255  # Series with more take the filter. The second is for as many states.
 _WEAKEST_REGRESSOR = 1e-6  # what must survive differencing, relative to the terms that cancel
 _ERROR_PER_OBSERVATION = 1e-10
+_MOST_AT_START = 1e-4  # reached only next to a unit root, where every route loses digits
 _MOST_LOSS = 1e6  # in the estimates of missing values
 
 
@@ -179,11 +180,11 @@ class RankOneObjective(Objective):
 
     def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
         (arma, data), rows = self._arma(values, row), row[1]
-        total, (squares, error) = deviance(arma.acov, arma.ar, data, arma.has_ar)
+        total, (squares, error, at_start) = deviance(arma.acov, arma.ar, data, arma.has_ar)
         totals = Totals(total - squares + rows.logdet, squares, *rows.counts[1:])
         loglik, slack = totals.loglik, max(self._roots.slack, 1) if self.own else 1
         holds = slack * error < _ERROR_PER_OBSERVATION * (totals.scalars - totals.rank)
-        accuracy = Accuracy.of_shortcut(holds & jnp.isfinite(loglik))
+        accuracy = Accuracy.of_shortcut(holds & (at_start < _MOST_AT_START) & jnp.isfinite(loglik))
         return loglik, Evaluation.of(loglik, totals, accuracy)
 
     def gap_estimates(self, values: Float[Array, " k"], row: Any) -> Reading:

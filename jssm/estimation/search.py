@@ -1,6 +1,6 @@
 """The one search: choose starts, maximise from each, restart where that may help, and report."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,9 @@ _MOST_RESTARTS = 12
 _GAIN = 1e-7  # A smaller gain in the log-likelihood is no reason to go on.
 _LEVEL = 1e-3  # Log-likelihoods that differ by less count as equal on a plateau.
 _MOST_DOUBLINGS, _MOST_HALVINGS = 10, 10
+# A search rests where its bound on rounding is about what the edge would still gain. If that is
+# more than this, the likelihood may have no limit there, and the search has found no maximum.
+_MOST_DOUBT = 0.25
 
 
 class Starts(NamedTuple):
@@ -39,12 +42,13 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     """Rank each series' candidates by their likelihood, and find the scale of its noise."""
     space, rows, fixed = chunk.space, np.arange(len(chunk.cases)), settings.fixed
     size, resolution = np.array([(case.size, case.resolution) for case in chunk.cases]).T
+    guesses = [case.guess for case in chunk.cases]
 
     def placed(scale: np.ndarray, start: Any, fixed: Any) -> np.ndarray:
-        if not start and not fixed:
+        if not start and not fixed and guesses[0] is None:
             return np.broadcast_to(space.candidates, (len(rows), *space.candidates.shape))
-        pairs = zip(scale, chunk.gauge, strict=True)
-        return np.array([space.candidates_with(s, gauge, start, fixed) for s, gauge in pairs])
+        each = zip(scale, chunk.gauge, guesses, strict=True)
+        return np.array([space.candidates_with(s, g, start, fixed, guess) for s, g, guess in each])
 
     # Every variance can be scaled by one factor, whose best value has a closed form. So candidates
     # differ in their ratios alone, and nothing depends on the data's units. Values that the user
@@ -68,7 +72,7 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
         usable = np.where(exact | ~np.isfinite(scale), 1, scale)
         starts = placed(usable, settings.start, fixed)
         order = _ranked(-chunk.screen(rows, starts, usable).loglik)
-    return Starts(starts[rows[:, None], order[:, : space.searches]], scale, exact, best, doubtful)
+    return Starts(starts[rows[:, None], space.chosen(order)], scale, exact, best, doubtful)
 
 
 def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
@@ -151,8 +155,8 @@ def keep_better(end: Maxima, rows: np.ndarray, new: Maxima) -> Bool[np.ndarray, 
 
     Between nearly equal likelihoods, the search that converged is the better one.
     """
-    old = end.at.loglik[rows] + 1e-4 * end.converged[rows]
-    better = (new.at.loglik + 1e-4 * new.converged > old + _GAIN) | np.isnan(old)
+    old = end.height[rows] + 1e-4 * end.converged[rows]
+    better = (new.height + 1e-4 * new.converged > old + _GAIN) | np.isnan(old)
     for kept, value in zip(*map(jax.tree.leaves, (end, new)), strict=True):
         kept[rows[better]] = value[better]
     return better
@@ -163,10 +167,10 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
     if measures := _measures_units(chunk):
         origin = origin._replace(unit=_measured_units(chunk, rows, origin))
     end = chunk.search(rows, origin, moves, limit)
-    hopeful = np.isfinite(end.at.loglik)
+    hopeful, quasi_newton = np.isfinite(end.at.loglik), chunk.optimiser.transformation is None
     for _ in range(_MOST_RESTARTS):
-        saddles = _saddles(chunk.space, end, origin)
-        again = np.flatnonzero(hopeful & end.stopped & (measures | saddles.any(axis=1)))
+        saddles, stalled = _saddles(chunk.space, end, origin), ~end.converged & quasi_newton
+        again = np.flatnonzero(hopeful & end.stopped & (measures | stalled | saddles.any(axis=1)))
         if not len(again):
             return end
         left = limit - int(end.steps[again].max()) if measures else limit
@@ -176,22 +180,33 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
         restart = take(origin._replace(free=np.where(saddles, 0.3 * origin.unit, end.free)), again)
         if measures:
             restart = _in_new_units(chunk, rows[again], take(end, again), restart)
+        elif (stuck := stalled[again]).any():  # as on a ridge that narrows towards an edge
+            restart.unit[stuck] = _measured_units(chunk, rows[again[stuck]], take(restart, stuck))
         second = chunk.search(rows[again], restart, moves, left)
-        steps, gain = end.steps[again] + second.steps, second.at.loglik - end.at.loglik[again]
-        hopeful[again] = keep_better(end, again, second) & (gain > _GAIN)
+        steps, gain = end.steps[again] + second.steps, second.height - end.height[again]
+        enough = np.where(stalled[again] & ~second.converged & (not measures), _LEVEL, _GAIN)
+        hopeful[again] = keep_better(end, again, second) & (gain > enough)
         end.steps[again] = steps
     return end._replace(converged=end.converged & ~(measures & hopeful))
 
 
 def estimates_at(
-    space: ParameterSpace, cases: Sequence[Case], end: Maxima, scale: np.ndarray, settings: Settings
+    space: ParameterSpace,
+    cases: Sequence[Case],
+    end: Maxima,
+    scale: np.ndarray,
+    settings: Settings,
+    shared: Collection[str] = (),
 ) -> list[Estimate]:
     """The ends of searches as estimates. Fixed parameters have exactly the values given."""
-    values = space.constrain(end.free.T, scale).T * np.array([case.gauge for case in cases]) + 0.0
+    own = ~space.among([*settings.fixed, *shared])
+    values = space.invertible(space.constrain(end.free.T, scale).T, own)
+    values = values * np.array([case.gauge for case in cases]) + 0.0
     for name, value in settings.fixed.items():
         values[:, space.names.index(name)] = value
     loglik, steps, ranks = (x.tolist() for x in (end.at.loglik, end.steps, end.at.rank.astype(int)))
-    status = map(ending, loglik, end.converged, end.stopped)
+    held_back = end.at.loglik - end.height > _MOST_DOUBT
+    status = map(ending, loglik, end.converged & ~held_back, end.stopped)
     identified = [rank == case.diffuse for rank, case in zip(ranks, cases, strict=True)]
     return list(map(Estimate, values, loglik, status, steps, [""] * len(cases), ranks, identified))
 
@@ -209,13 +224,14 @@ def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate,
 
     if len(rows := np.flatnonzero(starts.exact & ~skipped)):
         zero, yes = 0 * starts.free[rows, 0], np.ones(len(rows), bool)
-        end = Maxima(zero, zero, take(starts.at, rows), 0 * rows, yes, yes)
+        end = Maxima(zero, np.nan * rows, zero, take(starts.at, rows), 0 * rows, yes, yes)
         for i, estimate in zip(rows, estimates(rows, end, 0.0 * rows), strict=True):
             found[i] = estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE), trusted
 
     if len(rows := np.flatnonzero(~starts.exact & ~skipped & np.isfinite(starts.scale))):
         moves, scale, ends = ~space.among(settings.fixed), starts.scale[rows], []
-        for free in starts.free[rows].swapaxes(0, 1):
+        # The user's values can make starts alike.
+        for free in {x.tobytes(): x for x in starts.free[rows].swapaxes(0, 1)}.values():
             origin = origin_at(free, space.units(free, moves), scale, starts.at.spare[rows])
             ends.append(maximise(chunk, rows, origin, moves, settings.limit))
         end = ends[0]

@@ -126,7 +126,7 @@ def fit_together(
     if not problems:
         return []
     cases, own = [problem.case for problem in problems], take((end, starts.scale), panel.own)
-    found = search.estimates_at(space, cases, *own, settings)
+    found = search.estimates_at(space, cases, *own, settings, names)
     if status != FitStatus.CONVERGED:
         found = [estimate._replace(status=status) for estimate in found]
     return [e._replace(method=p.objectives[0].method) for e, p in zip(found, problems, strict=True)]

@@ -32,6 +32,11 @@ class Constraint(abc.ABC):
         """The power of the scale in the parameters."""
         return 0
 
+    @property
+    def compounds(self) -> bool:
+        """Whether the group's lag polynomial multiplies that of the autoregression before it."""
+        return False
+
     def renamed(self, before: str, after: str = "") -> "Constraint":
         """The same group, with text before and after each name."""
         return dataclasses.replace(self, names=tuple(before + name + after for name in self.names))
@@ -39,6 +44,21 @@ class Constraint(abc.ABC):
     def holds(self, values: Numbers) -> Any:
         """Whether values are valid, also under tracing. True where the filter itself can tell."""
         return True
+
+    def amplification(self, free: Numbers) -> Any:
+        """How far the group magnifies rounding, without bound at a unit root; or None.
+
+        For an autoregression this is its variance over that of its shocks.
+        """
+        return None
+
+    def amplification_at(self, values: Numbers) -> Any:
+        """The same from the parameters, where some of them are held."""
+        return None
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        """The inverse roots of the group's lag polynomial, which lie inside the unit circle."""
+        return np.empty(0)
 
     @abc.abstractmethod
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
@@ -108,6 +128,9 @@ class Between(Constraint):
     def requirement(self) -> str:
         return f"lie strictly between {self.low:g} and {self.high:g}"
 
+    def amplification(self, free: Numbers) -> Any:
+        return of_tanh(free) if np.isfinite(self.high - self.low) else None
+
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """A logistic curve, an exponential or the number itself."""
         xp, low, high = array_module(free), self.low, self.high
@@ -133,6 +156,20 @@ class Between(Constraint):
     def reach(self, free: np.ndarray) -> np.ndarray:
         """One, or the number's own size if that is larger and the interval has no finite end."""
         return np.maximum(np.abs(free) * (np.isinf(self.low) and np.isinf(self.high)), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Damping(Between):
+    """The factor by which a state shrinks at each step."""
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+def of_tanh(free: Numbers) -> Any:
+    """The product of 1 / (1 - r^2) over the partial autocorrelations r = tanh(free)."""
+    xp = array_module(free)
+    return xp.exp(xp.log1p(xp.sinh(free) ** 2).sum(axis=0))
 
 
 def from_reflections(reflections: Numbers) -> Numbers:
@@ -164,14 +201,14 @@ def _to_partials(phi: np.ndarray) -> np.ndarray:
     return partials
 
 
-def _is_stable(phi: Numbers) -> Any:
-    """Whether every partial autocorrelation is inside (-1, 1), with no branch on the values."""
-    xp, stable = array_module(phi), True
+def _unexplained(phi: Numbers) -> Any:
+    """The share of an autoregression's variance that its shock has, or zero if it is unstable."""
+    xp, share = array_module(phi), 1.0
     for i in reversed(range(len(phi))):
-        stable = stable & (xp.abs(phi[i]) < 1)
-        last = xp.where(stable, phi[i], 0)
+        share = xp.where(xp.abs(phi[i]) < 1, share * (1 - phi[i] ** 2), 0)
+        last = xp.where(share > 0, phi[i], 0)
         phi = (phi[:i] + last * phi[:i][::-1]) / (1 - last**2)
-    return stable
+    return share
 
 
 def _first_lag(values: tuple[float, ...], order: int) -> np.ndarray:
@@ -182,10 +219,20 @@ def _first_lag(values: tuple[float, ...], order: int) -> np.ndarray:
 class Stationary(Constraint):
     """The coefficients of a stationary autoregression, through partial autocorrelations."""
 
+    compounds: bool = False
     requirement = "be those of a stationary autoregression"
 
     def holds(self, values: Numbers) -> Any:
-        return _is_stable(values)
+        return _unexplained(values) > 0
+
+    def amplification(self, free: Numbers) -> Any:
+        return of_tanh(free)
+
+    def amplification_at(self, values: Numbers) -> Any:
+        return 1 / _unexplained(values)
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        return np.roots([1, *-values])
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients phi in `1 - phi_1 L - ...`."""
@@ -210,7 +257,10 @@ class Invertible(Constraint):
     requirement = "be those of an invertible moving average"
 
     def holds(self, values: Numbers) -> Any:
-        return _is_stable(-values)
+        return _unexplained(-values) > 0
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        return np.roots([1, *values])
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The coefficients theta in `1 + theta_1 L + ...`."""
@@ -245,6 +295,13 @@ class Direct(Constraint):
     @property
     def power(self) -> int:
         return self.group.power
+
+    @property
+    def compounds(self) -> bool:
+        return self.group.compounds
+
+    def amplification(self, free: Numbers) -> Any:
+        return self.group.amplification_at(free)
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The free numbers in the units of the data, or NaN if they break the constraint."""

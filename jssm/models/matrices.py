@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.polynomial import polyval
 
 from jssm.base.arrays import AnyArray, array_module, side_by_side, vector
 from jssm.models.constraints import Constraint, Numbers
+from jssm.system.stationary import lyapunov
 
 _ROUNDING = 1e-12  # of a correlation
 
@@ -124,15 +126,66 @@ def companion(lags: Float[AnyArray, "blocks p p"]) -> Float[AnyArray, "m m"]:
 class VectorStationary(Free):
     """The matrices of a stationary vector autoregression, lag by lag and row by row.
 
-    They are their own free numbers. The exact likelihood falls without bound towards a unit root
-    and is NaN beyond, which keeps a search inside.
+    They are their own free numbers. Their `amplification` keeps a search inside.
     """
 
     size: int = 1
     requirement = "be those of a stationary vector autoregression"
 
+    def _transition(self, values: Numbers) -> Float[AnyArray, "m m"]:
+        return companion(values.reshape(-1, self.size, self.size))
+
+    def amplification(self, free: Numbers) -> Any:
+        T = self._transition(free)
+        return array_module(T).trace(lyapunov(T, np.diag(np.arange(len(T)) < self.size) * 1.0))
+
+    def amplification_at(self, values: Numbers) -> Any:
+        return self.amplification(values)
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvals(self._transition(values))
+
     def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
         """The coefficients themselves, or NaN if the autoregression is not stationary."""
-        T = companion(values.reshape(-1, self.size, self.size))
-        stable = np.isfinite(T).all() and np.abs(np.linalg.eigvals(T)).max() < 1
+        stable = np.isfinite(values).all() and np.abs(self.roots(values)).max() < 1
         return values if stable else values * np.nan
+
+    def shrunk(self, values: np.ndarray, radius: float) -> np.ndarray:
+        """The coefficients with their roots scaled down, if need be, to at most this modulus."""
+        lags = values.reshape(-1, self.size**2)
+        factor = radius / max(np.abs(self.roots(values)).max(), radius)
+        return (lags * factor ** np.arange(1, len(lags) + 1)[:, None]).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class VectorMovingAverage(Free):
+    """The matrices of a vector moving average. The next group is the covariance of its shocks.
+
+    Any are valid. A search moves freely, and its end is then replaced by the `invertible` form.
+    """
+
+    size: int = 1
+
+    def roots(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvals(companion(-values.reshape(-1, self.size, self.size)))
+
+    def invertible(self, values: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices and covariance with the same autocovariances and no root outside the circle.
+
+        Each such root is reflected in turn, by a Blaschke factor. A singular covariance has no
+        such form of the same order, and is left as it is.
+        """
+        outside = [root for root in self.roots(values) if abs(root) > 1]
+        variances, axes = np.linalg.eigh(_symmetric(cov))
+        if not outside or variances[0] <= _ROUNDING * variances[-1]:
+            return values, cov
+        lags = np.vstack([np.eye(self.size)[None], values.reshape(-1, self.size, self.size)])
+        B = lags @ (axes * np.sqrt(variances)).astype(complex)
+        for z in 1 / np.array(outside, complex):
+            null = np.linalg.svd(polyval(z, B))[2][-1].conj()
+            column = B @ null
+            rest = np.array([polyval(z, column[j:]) for j in range(1, len(B))])  # over (L - z)
+            reflected = np.pad(rest, ((0, 1), (0, 0))) - z.conj() * np.pad(rest, ((1, 0), (0, 0)))
+            B = B + (reflected - column)[:, :, None] * null.conj()
+        cov = (B[0] @ B[0].conj().T).real[np.tril_indices(self.size)]
+        return (B[1:] @ np.linalg.inv(B[0])).real.ravel(), cov

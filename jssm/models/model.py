@@ -13,7 +13,7 @@ from jssm.base.sizes import check_size
 from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import ParameterSpace, Peak
 from jssm.models.reduced_form import ReducedForm, add_forms
 from jssm.system.statespace import StateSpace
 
@@ -21,6 +21,9 @@ from jssm.system.statespace import StateSpace
 Known = tuple[Any, ...]
 # Fields of components that only label things, or of which only the number of entries matters.
 _LABELS, _LISTS_OF_NAMES = {"name", "at"}, {"columns", "_labels"}
+# Three variances can share the noise in two ways. A second search finds the other, on a few series
+# in a hundred. Larger models need it less often, and it would double their cost.
+_FEW_STATES = 8
 
 
 class Model:
@@ -111,10 +114,19 @@ class Model:
 
         return tuple(map(of, self._components))
 
-    @property
+    @functools.cached_property
     def _space(self) -> ParameterSpace:
         searches = max(part._searches for part in self._components)
-        return ParameterSpace(self._groups, searches, all(p._homogeneous for p in self._components))
+        noises = sum(group.power > 0 for group in self._groups)
+        if noises > 2 and self._state_count <= _FEW_STATES:
+            searches = max(searches, 2)
+        peaks = [
+            [{f"{prefix}.{name}": x for name, x in start.items()} for start in peak]
+            for prefix, part in self._named.items()
+            for peak in part._peaks(alone=noises == 1)
+        ]
+        scalable = all(part._homogeneous for part in self._components)
+        return ParameterSpace(self._groups, searches, scalable, peaks=peaks)
 
     @functools.cached_property
     def _regressors(self) -> tuple[str, ...] | None:
@@ -137,6 +149,10 @@ class Model:
         taken = [name for part in self._components for name in part._columns() or ()]
         left = tuple(name for name in regressors if name not in taken)
         bound = tuple(part._with_columns(series, left) for part in self._components)
+        if bare := [name for name in series if not any(part._applies_to(name) for part in bound)]:
+            raise ValueError(
+                f"{self!r} has no term for the columns {bare} of y. Add one, or drop those columns."
+            )
         return bound[0] if isinstance(self, Component) else Model(*bound)
 
     def _known(self, inputs: Series, unknown: float = 0.0) -> Known:
@@ -150,6 +166,12 @@ class Model:
         for (prefix, part), own in zip(self._named.items(), known, strict=True):
             gauge |= {f"{prefix}.{name}": unit for name, unit in part._units(own, units).items()}
         return np.array(list(gauge.values()))
+
+    def _guesses(self, y: np.ndarray, centred: bool) -> np.ndarray | None:
+        """The components' `_guess` in the order of the parameters, or None if none makes one."""
+        parts = self._named.items()
+        guess = {f"{n}.{k}": x for n, part in parts for k, x in part._guess(y, centred).items()}
+        return np.array([guess.get(name, np.nan) for name in self.param_names]) if guess else None
 
     @functools.cached_property
     def _named(self) -> dict[str, "Component"]:
@@ -306,12 +328,24 @@ class Component(Model, abc.ABC):
         """The component with the names of the series and the regressors filled in."""
         return self
 
+    def _applies_to(self, series: str) -> bool:
+        """Whether the component is part of the model for this column of y."""
+        return True
+
     def _read(self, inputs: Series) -> np.ndarray | None:
         """The data that the matrices depend on, such as regressors, with time first."""
         return None
 
     def _units(self, known: Any, series: np.ndarray) -> dict[str, float]:
         """The factor that the data's units give each parameter. `series` are the noises' sizes."""
+        return {}
+
+    def _peaks(self, alone: bool) -> list[Peak]:
+        """Starts near each further maximum that is common. If `alone` there is no other noise."""
+        return []
+
+    def _guess(self, y: np.ndarray, centred: bool) -> dict[str, float]:
+        """Starting values from y, whose noise is of size one. If `centred` its mean is unknown."""
         return {}
 
     def _has_level(self, known: Any) -> bool:

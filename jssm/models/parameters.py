@@ -8,21 +8,23 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jssm.base.arrays import array_module
 from jssm.models.constraints import Constraint, Direct, Numbers, Variance
-from jssm.models.matrices import Free
+from jssm.models.matrices import Free, VectorMovingAverage
 
 Vector = Float[np.ndarray, " k"]  # with an entry for each parameter
 Mask = Bool[np.ndarray, " k"]
 Rows = Float[np.ndarray, "series k"]
 ByName = Mapping[str, Any]
+Peak = list[dict[str, float]]  # alternative starts for some groups, in no units
 _MOST_CANDIDATES = 32  # for each search
+_MOST_AROUND = 4  # settings of the other groups to try with each start of a peak
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,16 +33,18 @@ class ParameterSpace:
 
     Attributes:
         groups: The parameters in order, in groups that are constrained together.
-        searches: From how many starts to search. More than one suits several peaks.
+        searches: From how many of the groups' own candidates to search.
         scalable: Whether multiplying the scale multiplies all the noise.
         known_units: Whether a change of order one in each free number matters. If not, the search
             measures their units from the curvature.
+        peaks: Where else the likelihood may have a maximum. Each gets a search from its best start.
     """
 
     groups: tuple[Constraint, ...]
     searches: int = 1
     scalable: bool = True
     known_units: bool = True
+    peaks: Sequence[Peak] = dataclasses.field(default=(), compare=False)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -80,6 +84,14 @@ class ParameterSpace:
         values = [group.constrain(free[where], scale) for group, where in self._slices()]
         return array_module(values).concatenate(values)
 
+    def amplification(self, free: Numbers, moves: Any) -> Any:
+        """The sum of `Constraint.amplification` over the groups in which something moves."""
+        terms: list[Any] = []
+        for group, where in self._slices():
+            if (own := group.amplification(free[where] * moves[where].any())) is not None:
+                terms.append(own * terms.pop() if group.compounds else own)
+        return sum(terms)
+
     def unconstrain(self, values: Vector, scale: float) -> Vector:
         """The inverse of `constrain`."""
         return np.concatenate([g.unconstrain(values[where], scale) for g, where in self._slices()])
@@ -99,8 +111,8 @@ class ParameterSpace:
         return np.where(moves & (unit > 0), unit, 1)
 
     @functools.cached_property
-    def candidates(self) -> Float[np.ndarray, "candidates k"]:
-        """Starts to try: every combination of the groups' own, or their first and a sample."""
+    def _combinations(self) -> Float[np.ndarray, "candidates k"]:
+        """Every combination of the groups' own candidates, or their first and a sample."""
         options, most = [g.candidates() for g in self.groups], _MOST_CANDIDATES * self.searches
         if math.prod(map(len, options)) <= most:
             return np.array([np.concatenate([[], *row]) for row in itertools.product(*options)])
@@ -108,15 +120,43 @@ class ParameterSpace:
         sample = np.hstack([rng.permutation(np.resize(o, (most, o.shape[1]))) for o in options])
         return np.vstack([np.concatenate([o[0] for o in options]), sample])
 
+    def _around(self, start: ByName) -> Float[np.ndarray, "candidates k"]:
+        """A few of the combinations, with the groups that are named put in."""
+        free = self._combinations.copy()
+        for group, where in self._slices():
+            if group.names[0] in start:
+                free[:, where] = group.unconstrain(np.array([start[n] for n in group.names]), 1.0)
+        distinct = np.array(list(dict.fromkeys(map(tuple, free.tolist()))))
+        return distinct[np.unique(np.linspace(0, len(distinct) - 1, _MOST_AROUND).astype(int))]
+
+    @functools.cached_property
+    def _by_peak(self) -> list[Float[np.ndarray, "_candidates k"]]:
+        return [np.vstack([*map(self._around, peak)]) for peak in self.peaks]
+
+    @functools.cached_property
+    def candidates(self) -> Float[np.ndarray, "candidates k"]:
+        """Starts to try: the groups' own, and then those of each peak."""
+        return np.vstack([self._combinations, *self._by_peak])
+
+    def chosen(self, order: Int[np.ndarray, "series candidates"]) -> Int[np.ndarray, "series s"]:
+        """Of ranked candidates, those to search from, still in order. Any guess is the last one."""
+        sizes = [len(self._combinations), *map(len, self._by_peak)]
+        peak = np.append(np.repeat(np.arange(len(sizes)), sizes), 0)[order]
+        keep = (peak == 0) & ((peak == 0).cumsum(axis=1) <= self.searches)
+        for j in range(1, len(sizes)):
+            keep[np.arange(len(order)), (peak == j).argmax(axis=1)] = True
+        return order[keep].reshape(len(order), -1)
+
     def candidates_with(
-        self, scale: float, gauge: Vector, start: ByName, fixed: ByName
+        self, scale: float, gauge: Vector, start: ByName, fixed: ByName, guess: Vector | None
     ) -> Float[np.ndarray, "candidates k"]:
-        """The candidates, with the user's starting and fixed values put in.
+        """The candidates and any guess, with the user's starting and fixed values put in.
 
         A standard deviation of zero, or a moving average on the unit circle, is a stationary point
         that a gradient method could not leave. Such a start is moved just inside.
         """
-        free, given = self.candidates.copy(), {**start, **fixed}
+        guessed = [] if guess is None else [self._from_guess(guess)]
+        free, given = np.vstack([self.candidates, *guessed]), {**start, **fixed}
         for group, where in self._slices():
             named = np.array([name in given for name in group.names])
             if not named.any():
@@ -130,6 +170,24 @@ class ParameterSpace:
                     row[:] = mixed if np.isfinite(mixed).all() else row
             held = any(name in fixed for name in group.names)
             free[:, where] = placed if held else group.inside(placed)
+        return free
+
+    def invertible(self, values: Rows, moves: Mask) -> Rows:
+        """Parameters without units, with each vector moving average in its invertible form."""
+        values = values.copy()
+        for (group, lags), (_, cov) in itertools.pairwise(self._slices()):
+            if isinstance(group, VectorMovingAverage) and moves[lags.start : cov.stop].all():
+                for row in values:
+                    row[lags], row[cov] = group.invertible(row[lags], row[cov])
+        return values
+
+    def _from_guess(self, guess: Vector) -> Vector:
+        """The first candidate, with the groups that were guessed, in no units, put in."""
+        free = self.candidates[0].copy()
+        for group, where in self._slices():
+            if np.isfinite(guess[where]).all():
+                placed = group.inside(group.unconstrain(guess[where], 1.0))
+                free[where] = placed if np.isfinite(placed).all() else free[where]
         return free
 
     def separating(self, *subsets: Collection[str]) -> "ParameterSpace":

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.arrays import multiply
 from jssm.base.sizes import pad_steps, round_up
-from jssm.models.constraints import Numbers, Variance, from_reflections
+from jssm.models.constraints import Numbers, Variance, from_reflections, of_tanh
 from jssm.models.matrices import Free
 from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
@@ -36,6 +36,9 @@ _IS_MA = np.array([False, True, False, True])[:, None]
 @dataclasses.dataclass(frozen=True)
 class _FourGroups(Free):
     """`Stationary` and `Invertible` groups in turn, mapped together, which compiles faster."""
+
+    def amplification(self, free: Numbers) -> Any:
+        return of_tanh(free.reshape(4, _WIDTH)[::2].ravel())
 
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         free = free.reshape(4, _WIDTH)

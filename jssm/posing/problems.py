@@ -106,7 +106,8 @@ def case_of(model: Model, series: Series) -> Case:
         offset = y[first] if y.ndim == 1 else y[first, np.arange(len(first))]
         centred = y - offset
     size, largest = (np.fmax.reduce(np.abs(values / units), None) for values in (centred, y))
-    return Case(centred, known, gauge, *counts, size or 1, _ROUNDING * largest, offset)
+    guess = model._guesses(y.reshape(len(y), -1) / units, has_level) if model._joint else None
+    return Case(centred, known, gauge, *counts, size or 1, _ROUNDING * largest, offset, guess)
 
 
 def _check_columns(series: Series) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jssm.models.model import Model
 from jssm.results.diagnostics import obstacle
+from jssm.results.edges import suggestions
 from jssm.results.tables import drifting_coefficients, residual_tests, standardised_residuals
 from jssm.results.uncertainty import flat_params
 from jssm.results.zeros import zero_variances
@@ -111,6 +112,7 @@ def _parameters(fit: "Fit", kind: str, notes: list[str]) -> TextTable:
     if words:
         notes.append(f"The likelihood has no single peak in {', '.join(words)}.")
     if boundary and np.isfinite(fit.loglik):
+        notes += suggestions(fit._history, boundary)
         notes.append("Parameters on a boundary are taken as known in the other standard errors.")
     if fit._shared:
         notes.append(f"Estimated from the whole panel: {', '.join(fit._shared)}.")

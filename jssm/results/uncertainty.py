@@ -17,6 +17,7 @@ from jssm.models.model import Model
 from jssm.posing import reading
 from jssm.posing.problems import recipe_at
 from jssm.posing.reading import Fitted
+from jssm.results.edges import on_unit_circle
 from jssm.results.history import History
 
 KINDS = ("hessian", "sandwich")
@@ -54,9 +55,19 @@ class Uncertainty:
         return [name for name in self._flat if name not in self.fixed]
 
     @functools.cached_property
+    def _on_circle(self) -> list[str]:
+        """The parameters at a unit root. Rounding spoils their derivatives, so none are taken."""
+        return on_unit_circle(self.history)
+
+    @functools.cached_property
+    def _smooth(self) -> Float[np.ndarray, "k w"]:
+        """The columns of the identity for the parameters that are differentiated."""
+        return np.eye(len(self.names))[:, [name not in self._on_circle for name in self.names]]
+
+    @functools.cached_property
     def _derivatives(self) -> Derivatives:
         model, params, series = self.history.model, self.history.params, self.history.whole.inputs
-        which = [list(self._flat).index(name) for name in self.names]
+        which = [list(self._flat).index(n) for n in self.names if n not in self._on_circle]
         if isinstance(model, Model):
             values = as_vector([params[name] for name in model.param_names])
             known = model._known(series)
@@ -68,15 +79,19 @@ class Uncertainty:
     def own_curvature(self) -> Curvature:
         """The gradient and Hessian of this series' own log-likelihood."""
         model, params, series = self.history.model, self.history.params, self.history.whole.inputs
+        if not (place := self._smooth).size:
+            return Curvature(place.sum(axis=1), place @ place.T)
         with library_settings():
             recipe = recipe_at(model, params, self.large, self.fixed)
         fitted = Fitted(recipe, series, self._derivatives.values, self.loglik, self.method)
-        return reading.derivatives([fitted], self.fixed)[0] or self._derivatives.curvature
+        (found,) = reading.derivatives([fitted], [*self.fixed, *self._on_circle])
+        gradient, hessian = found or self._derivatives.curvature
+        return Curvature(place @ gradient, place @ hessian @ place.T)
 
     @property
     def own_outer(self) -> Float[np.ndarray, "k k"]:
         """The outer product of this series' own scores."""
-        return self._derivatives.outer_product
+        return self._smooth @ self._derivatives.outer_product @ self._smooth.T
 
     @functools.cached_property
     def _curvature(self) -> Curvature:
@@ -94,7 +109,8 @@ class Uncertainty:
             values = np.array([moved[name] for name in group.names])
             return bool(np.isfinite(group.unconstrain(values, 1.0)).all())
 
-        return curvature.on_boundary(np.array([flat[name] for name in names]), valid)
+        pressed = curvature.on_boundary(np.array([flat[name] for name in names]), valid)
+        return pressed | ~self._smooth.any(axis=1)
 
     @functools.cached_property
     def boundary(self) -> Bool[np.ndarray, " k"]:

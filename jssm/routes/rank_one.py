@@ -15,6 +15,7 @@ Unlike the Kalman filter, this recursion does not forget its rounding. `Sensitiv
 large that has grown, and callers turn to the general routes where it matters.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -154,10 +155,13 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tupl
 _recursion.defvjp(_forward, _backward)
 
 
-def _start(acov: Array, ar: Array, w: Array, has_ar: Any = None) -> tuple[Array, Array, Array]:
-    """u, v and the data, each multiplied through by the autoregression to keep it finite."""
+def _start(acov: Array, ar: Array, w: Array, has_ar: Any = None) -> tuple[Any, tuple[Lags, Lags]]:
+    """u, v and the data, each multiplied through by the autoregression to keep it finite.
+
+    Also the change in acov that their rounding amounts to: as measured, and a bound on the rest.
+    """
     if len(ar) == 1:
-        return acov, _shift(acov), w
+        return (acov, _shift(acov), w), (jnp.zeros_like(acov),) * 2
     if has_ar is not None:
         return lax.cond(has_ar, lambda: _start(acov, ar, w), lambda: _start(acov, ar[:1], w))
     # b(z) / ar(z) generates the ARMA autocovariances from lag zero on, with the first one halved.
@@ -171,7 +175,9 @@ def _start(acov: Array, ar: Array, w: Array, has_ar: Any = None) -> tuple[Array,
         return (carry[0] + coefficient * carry[1], _unshift(carry[1])), None
 
     (filtered, _), _ = backend.scan(lag_by_lag, (jnp.zeros_like(w), w), ar)
-    return b + b[0] * phi, _shift(b - b[0] * phi), filtered
+    terms = lax.stop_gradient((toeplitz + hankel) * b[None])
+    rounding = terms.sum(axis=1) - acov, epsilon(b) / 8 * jnp.abs(terms).sum(axis=1)
+    return (b + b[0] * phi, _shift(b - b[0] * phi), filtered), rounding
 
 
 def _integrated(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, ...]:
@@ -191,38 +197,40 @@ def _total(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, tupl
 
 
 @jax.custom_jvp
-def _deviance(u: Array, v: Array, w: Array, data: Differenced) -> tuple[Array, tuple[Array, Array]]:
-    return as_kernel(_total)(u, v, w, data)
+def deviance(acov: Lags, ar: Float[Array, " a"], data: Differenced, has_ar: Any) -> Any:
+    """Logdet plus squares of a differenced series, and with no derivative the squares and errors.
 
-
-@_deviance.defjvp
-def _deviance_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    both = as_kernel(jax.value_and_grad(_total, (0, 1, 2), has_aux=True))
-    (total, (squares, error)), gradients = both(*primals)
-    variance, seen = primals[0][0], Sensitivity.of(primals[0][0], gradients[2][:, -1], gradients[0])
-    error += seen.rounding + epsilon(total) * primals[3].size * jnp.sqrt(seen.to_data / variance)
-    change = sum(jnp.sum(g * t) for g, t in zip(gradients, tangents, strict=False))
-    return (total, (squares, error)), (change, (jnp.zeros_like(total),) * 2)
-
-
-def deviance(
-    acov: Lags, ar: Float[Array, " a"], data: Differenced, has_ar: Any = None
-) -> tuple[Scalar, Any]:
-    """Logdet plus squares of a differenced series, and with no derivative the squares and error.
-
-    `acov` are the autocovariances of `ar(L)` times that series. The estimate of the rounding error
-    is read off the gradient, so it is complete only where that is being taken.
+    `acov` are the autocovariances of `ar(L)` times that series. The errors are the rounding of the
+    recursion, and that of its start, which grows as an autoregression nears a unit root. They are
+    read off the gradient, so they are complete only where that is being taken.
     """
-    return _deviance(*_start(acov, ar, data.columns, has_ar), data)
+    total, (squares, error) = as_kernel(_total)(*_start(acov, ar, data.columns, has_ar)[0], data)
+    return total, (squares, error, jnp.zeros_like(error))
+
+
+@deviance.defjvp
+def _deviance_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    acov, ar, data, has_ar = primals
+    start = functools.partial(_start, has_ar=has_ar)
+    (u, v, w), pull_back, (missed, rest) = jax.vjp(start, acov, ar, data.columns, has_aux=True)
+    both = as_kernel(jax.value_and_grad(_total, (0, 1, 2), has_aux=True))
+    (total, (squares, error)), gradients = both(u, v, w, data)
+    seen, eps = Sensitivity.of(u[0], gradients[2][:, -1], gradients[0]), epsilon(total)
+    error += seen.rounding + eps * data.size * jnp.sqrt(seen.to_data / u[0])
+    gradients = pull_back(gradients)
+    shift = jnp.sum(gradients[0] * missed)  # What can be measured is taken out.
+    total, at_start = total - shift, jnp.abs(shift) + jnp.sum(jnp.abs(gradients[0]) * rest)
+    moved = *tangents[:2], tangents[2].columns
+    change = sum(jnp.sum(g * t) for g, t in zip(gradients, moved, strict=True))
+    return (total, (squares, error, at_start)), (change, (jnp.zeros_like(total),) * 3)
 
 
 def effects(
     acov: Lags, ar: Float[Array, " a"], data: Differenced, has_ar: Any = None
 ) -> tuple[Array, ...]:
     """The effect of each column on the last, its variance, logdet, squares and the loss."""
-    logdet, squares, loss, J, f = as_kernel(_integrated)(
-        *_start(acov, ar, data.columns, has_ar), data
-    )
+    start, _ = _start(acov, ar, data.columns, has_ar)
+    logdet, squares, loss, J, f = as_kernel(_integrated)(*start, data)
     var = jnp.sum(J[:-1, :-1] ** 2 * inverse_or_zero(f[:-1])[:, None], axis=0)
     return -J[-1, :-1], var, logdet, squares, loss
 

@@ -180,7 +180,10 @@ def test_terms_for_some_series_have_the_sum_of_the_single_likelihoods(y, first, 
 def test_chosen_series_keep_the_order_of_y_and_survive_a_pickle():
     model = only(jssm.Level(), "cpi", "realgdp")
     assert repr(model) == "independent(Level(), series=['cpi', 'realgdp'])"
-    assert jssm.bind(model, GROWTH).param_names == ("level.var[realgdp]", "level.var[cpi]")
+    assert jssm.bind(model + NOISE, GROWTH).param_names[:2] == (
+        "level.var[realgdp]",
+        "level.var[cpi]",
+    )
     assert pickle.loads(pickle.dumps(model)) == model != only(jssm.Level(), "cpi")
     assert jssm.independent(jssm.Level(), series="cpi") == only(jssm.Level(), "cpi")
 
@@ -232,6 +235,7 @@ def test_a_missing_regressor_leaves_the_signal_of_other_series_known():
         (lambda: jssm.fit(only(jssm.Level(), 0), SEATS), "as column names"),
         (lambda: jssm.fit(only(jssm.Level(), -1), SEATS.to_numpy()), "positions from 0"),
         (lambda: only(jssm.Level(), "rear", "rear"), "distinct"),
+        (lambda: jssm.fit(only(jssm.Level(), "front"), SEATS), r"no term for .*\['rear'\]"),
         (lambda: only(jssm.Level()), "one or more"),
         (lambda: NOISE.param_names, "jssm.bind"),
         (lambda: system(jssm.VARMA((0, 0)), SEATS, [1, 2, 1]), "semidefinite"),
