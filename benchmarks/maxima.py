@@ -1,16 +1,17 @@
 """How often a fit ends below the highest maximum, on M3: `python -m benchmarks.maxima`."""
 
+import dataclasses
 import itertools
-import time
 import warnings
 
 import numpy as np
 
 import jssm
+from benchmarks.jobs import warm
 from benchmarks.m3 import load
 from benchmarks.report import describe, print_table
 
-RESTARTS, EVERY = 10, 4
+RESTARTS, EVERY = 10, 2
 NOISE = jssm.Irregular()
 LOWER = [order for order in itertools.product((1, 2, 3), (0, 1, 2)) if order != (3, 2)]
 # Each model, with those nested in it that have the same diffuse states.
@@ -19,6 +20,7 @@ MODELS = {
     "ARIMA(3,1,2)": (jssm.ARIMA((3, 1, 2)), [jssm.ARIMA((p, 1, q)) for p, q in LOWER]),
     "damped trend": (jssm.Trend(damped=True) + NOISE, [jssm.Level() + NOISE]),
     "structural": (jssm.Trend() + jssm.Seasonal(12) + NOISE, []),
+    "airline": (jssm.ARIMA((0, 1, 1), (0, 1, 1, 12)), [jssm.ARIMA((0, 1, 1), (0, 1, 0, 12))]),
 }
 
 
@@ -30,34 +32,36 @@ def random_start(model, rng):
     return dict(zip(space.names, space.constrain(free, 0.1).tolist(), strict=True))
 
 
-def timed(model, series, **options):
-    began = time.perf_counter()
-    loglik = jssm.fit_many(model, series, **options).loglik
-    return loglik, time.perf_counter() - began
+class SearchedOnce(jssm.Model):
+    """A model with a single search, from its best candidate."""
+
+    __hash__ = object.__hash__  # Caches must not take it for the model itself.
+
+    def __init__(self, model):
+        super().__init__(*model._components)
+        self._space = dataclasses.replace(model._space, searches=1, reserves=0, peaks=())
 
 
 def row(model, nested, series):
     rng = np.random.default_rng(0)
-    jssm.fit_many(model, series)
-    loglik, seconds = timed(model, series)
-    each = [timed(model, series, start=random_start(model, rng)) for _ in range(RESTARTS)]
-    restarts, single = zip(*each, strict=True)
-    lower = [timed(smaller, series)[0] for smaller in nested]
-
-    def below(own, others):
-        return f"{np.mean(own < np.fmax.reduce(others) - 0.01):.1%}" if others else ""
-
-    cost = f"{1e3 * seconds / len(series):.2g} ms", f"{seconds / np.median(single):.1f}"
-    return below(loglik, restarts), below(loglik, lower), below(restarts[0], [loglik]), *cost
+    plain = SearchedOnce(model)
+    starts = [random_start(model, rng) for _ in range(RESTARTS)]
+    rivals = [jssm.fit_many(plain, series, start=start).loglik for start in starts]
+    rivals += [jssm.fit_many(smaller, series).loglik for smaller in nested]
+    cells = []
+    for one in (model, plain):
+        seconds, fits = warm(lambda one=one: jssm.fit_many(one, series))
+        below = np.mean(fits.loglik < np.fmax.reduce(rivals) - 0.01)
+        cells += [f"{below:.1%}", f"{1e3 * seconds / len(series):.2g} ms"]
+    return cells
 
 
 def main():
     warnings.simplefilter("ignore", jssm.ConvergenceWarning)
     series = load(gaps=False)[1::EVERY]
     print(describe(), f"{len(series)} series", sep="\n", end="\n\n")
-    header = "below a restart", "below a nested model", "one random start is lower"
     rows = [(name, *row(*models, series)) for name, models in MODELS.items()]
-    print_table(["model", *header, "time a series", "over one search"], rows)
+    print_table(["model", "missed", "time a series", "missed by one search", "its time"], rows)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ _MOST_DOUBLINGS, _MOST_HALVINGS = 10, 10
 # A search rests where its bound on rounding is about what the edge would still gain. If that is
 # more than this, the likelihood may have no limit there, and the search has found no maximum.
 _MOST_DOUBT = 0.25
+# The data can hardly tell a point this near in log-likelihood from the maximum that was found.
+_PLAUSIBLE = 2.5
 
 
 class Starts(NamedTuple):
@@ -32,10 +34,12 @@ class Starts(NamedTuple):
     exact: Bool[np.ndarray, " series"]  # the model describes the series with no noise
     at: Evaluation  # at the best
     doubtful: Bool[np.ndarray, " series"]  # the objective is inaccurate for this series
+    reserves: Float[np.ndarray, "series reserves k"]  # the next best
+    reserve_loglik: Float[np.ndarray, "series reserves"]
 
 
-def _ranked(deviance: np.ndarray) -> np.ndarray:
-    return np.argsort(np.where(np.isnan(deviance), np.inf, deviance), axis=1, kind="stable")
+def _ranked(loglik: np.ndarray) -> np.ndarray:
+    return np.argsort(np.where(np.isnan(loglik), np.inf, -loglik), axis=1, kind="stable")
 
 
 def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
@@ -59,7 +63,7 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     at = chunk.screen(rows, starts, size)
     with np.errstate(all="ignore"):
         factor = at.squares / at.spare
-        order = _ranked(at.spare * np.log(factor) - 2 * at.loglik - at.squares)
+        order = _ranked(loglik := at.loglik + (at.squares - at.spare * (np.log(factor) + 1)) / 2)
         scale = size * np.sqrt(factor[rows, order[:, 0]])
     exact = (scale <= resolution) | (at.squares == 0).all(axis=1)
     inaccurate, best = at.accuracy.inaccurate, take(at, (rows, order[:, 0]))
@@ -71,8 +75,9 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     if settings.start or sizes or (any(powers.values()) and not space.scalable):
         usable = np.where(exact | ~np.isfinite(scale), 1, scale)
         starts = placed(usable, settings.start, fixed)
-        order = _ranked(-chunk.screen(rows, starts, usable).loglik)
-    return Starts(starts[rows[:, None], space.chosen(order)], scale, exact, best, doubtful)
+        order = _ranked(loglik := chunk.screen(rows, starts, usable).loglik)
+    tries, reserves = ((rows[:, None], which) for which in space.chosen(order))
+    return Starts(starts[tries], scale, exact, best, doubtful, starts[reserves], loglik[reserves])
 
 
 def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
@@ -190,6 +195,28 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
     return end._replace(converged=end.converged & ~(measures & hopeful))
 
 
+def _highest(chunk: Chunk, rows: np.ndarray, starts: Starts, settings: Settings) -> Maxima:
+    """The best of the searches from every start, and from those in reserve that are plausible."""
+    moves = ~chunk.space.among(settings.fixed)
+
+    def search_from(rows: np.ndarray, free: np.ndarray) -> Maxima:
+        unit = chunk.space.units(free, moves)
+        origin = origin_at(free, unit, starts.scale[rows], starts.at.spare[rows])
+        return maximise(chunk, rows, origin, moves, settings.limit)
+
+    # The user's values can make starts alike.
+    first, *others = {x.tobytes(): x for x in starts.free[rows].swapaxes(0, 1)}.values()
+    end = search_from(rows, first)
+    for free in others:
+        keep_better(end, np.arange(len(rows)), search_from(rows, free))
+    reserves = starts.reserves[rows].swapaxes(0, 1)
+    for free, loglik in zip(reserves, starts.reserve_loglik[rows].T, strict=True):
+        plausible = (loglik > end.height - _PLAUSIBLE) & (free != first).any(axis=1)
+        if len(some := np.flatnonzero(plausible)):
+            keep_better(end, some, search_from(rows[some], free[some]))
+    return end
+
+
 def estimates_at(
     space: ParameterSpace,
     cases: Sequence[Case],
@@ -229,14 +256,7 @@ def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate,
             found[i] = estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE), trusted
 
     if len(rows := np.flatnonzero(~starts.exact & ~skipped & np.isfinite(starts.scale))):
-        moves, scale, ends = ~space.among(settings.fixed), starts.scale[rows], []
-        # The user's values can make starts alike.
-        for free in {x.tobytes(): x for x in starts.free[rows].swapaxes(0, 1)}.values():
-            origin = origin_at(free, space.units(free, moves), scale, starts.at.spare[rows])
-            ends.append(maximise(chunk, rows, origin, moves, settings.limit))
-        end = ends[0]
-        for other in ends[1:]:
-            keep_better(end, np.arange(len(rows)), other)
+        end, scale = _highest(chunk, rows, starts, settings), starts.scale[rows]
         accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
         for i, one, accuracy in zip(rows, estimates(rows, end, scale), accuracies, strict=True):
             found[i] = one, accuracy

@@ -21,9 +21,6 @@ from jssm.system.statespace import StateSpace
 Known = tuple[Any, ...]
 # Fields of components that only label things, or of which only the number of entries matters.
 _LABELS, _LISTS_OF_NAMES = {"name", "at"}, {"columns", "_labels"}
-# Three variances can share the noise in two ways. A second search finds the other, on a few series
-# in a hundred. Larger models need it less often, and it would double their cost.
-_FEW_STATES = 8
 
 
 class Model:
@@ -118,15 +115,15 @@ class Model:
     def _space(self) -> ParameterSpace:
         searches = max(part._searches for part in self._components)
         noises = sum(group.power > 0 for group in self._groups)
-        if noises > 2 and self._state_count <= _FEW_STATES:
-            searches = max(searches, 2)
+        # Three variances can share the noise in two ways, on a few series in a hundred.
+        reserves = 2 if noises > 2 else 0
         peaks = [
             [{f"{prefix}.{name}": x for name, x in start.items()} for start in peak]
             for prefix, part in self._named.items()
             for peak in part._peaks(alone=noises == 1)
         ]
         scalable = all(part._homogeneous for part in self._components)
-        return ParameterSpace(self._groups, searches, scalable, peaks=peaks)
+        return ParameterSpace(self._groups, searches, scalable, reserves=reserves, peaks=peaks)
 
     @functools.cached_property
     def _regressors(self) -> tuple[str, ...] | None:

@@ -25,6 +25,7 @@ ByName = Mapping[str, Any]
 Peak = list[dict[str, float]]  # alternative starts for some groups, in no units
 _MOST_CANDIDATES = 32  # for each search
 _MOST_AROUND = 4  # settings of the other groups to try with each start of a peak
+_FAINT = 0.2  # of the smallest start of a standard deviation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +38,7 @@ class ParameterSpace:
         scalable: Whether multiplying the scale multiplies all the noise.
         known_units: Whether a change of order one in each free number matters. If not, the search
             measures their units from the curvature.
+        reserves: How many more of those to search from, for a series whose likelihood is flat.
         peaks: Where else the likelihood may have a maximum. Each gets a search from its best start.
     """
 
@@ -44,6 +46,7 @@ class ParameterSpace:
     searches: int = 1
     scalable: bool = True
     known_units: bool = True
+    reserves: int = 0
     peaks: Sequence[Peak] = dataclasses.field(default=(), compare=False)
 
     @functools.cached_property
@@ -120,6 +123,14 @@ class ParameterSpace:
         sample = np.hstack([rng.permutation(np.resize(o, (most, o.shape[1]))) for o in options])
         return np.vstack([np.concatenate([o[0] for o in options]), sample])
 
+    @functools.cached_property
+    def _own(self) -> Float[np.ndarray, "candidates k"]:
+        """The combinations, and with reserves also each variance nearly by itself."""
+        grid, sds = self._combinations, np.flatnonzero(self.is_sd & (self.reserves > 0))
+        corners = np.tile(np.where(self.is_sd, _FAINT * grid.min(axis=0), grid[0]), (len(sds), 1))
+        corners[np.arange(len(sds)), sds] = grid.max(axis=0)[sds]
+        return np.vstack([grid, corners])
+
     def _around(self, start: ByName) -> Float[np.ndarray, "candidates k"]:
         """A few of the combinations, with the groups that are named put in."""
         free = self._combinations.copy()
@@ -136,16 +147,22 @@ class ParameterSpace:
     @functools.cached_property
     def candidates(self) -> Float[np.ndarray, "candidates k"]:
         """Starts to try: the groups' own, and then those of each peak."""
-        return np.vstack([self._combinations, *self._by_peak])
+        return np.vstack([self._own, *self._by_peak])
 
-    def chosen(self, order: Int[np.ndarray, "series candidates"]) -> Int[np.ndarray, "series s"]:
-        """Of ranked candidates, those to search from, still in order. Any guess is the last one."""
-        sizes = [len(self._combinations), *map(len, self._by_peak)]
+    def chosen(
+        self, order: Int[np.ndarray, "series candidates"]
+    ) -> tuple[Int[np.ndarray, "series tries"], Int[np.ndarray, "series reserves"]]:
+        """Of ranked candidates, those to search from and those in reserve, still in order.
+
+        Any guess is the last candidate.
+        """
+        sizes = [len(self._own), *map(len, self._by_peak)]
         peak = np.append(np.repeat(np.arange(len(sizes)), sizes), 0)[order]
-        keep = (peak == 0) & ((peak == 0).cumsum(axis=1) <= self.searches)
+        own, place = peak == 0, (peak == 0).cumsum(axis=1) - self.searches
+        keep, reserve = own & (place <= 0), own & (place > 0) & (place <= self.reserves)
         for j in range(1, len(sizes)):
             keep[np.arange(len(order)), (peak == j).argmax(axis=1)] = True
-        return order[keep].reshape(len(order), -1)
+        return order[keep].reshape(len(order), -1), order[reserve].reshape(len(order), -1)
 
     def candidates_with(
         self, scale: float, gauge: Vector, start: ByName, fixed: ByName, guess: Vector | None

@@ -134,3 +134,14 @@ def test_a_mixed_model_ends_below_none_that_is_nested_in_it():
     full = jssm.fit_many(jssm.ARIMA((3, 1, 2)), MONTHLY).loglik
     for order in [(2, 1, 2), (3, 1, 1), (1, 1, 2), (2, 1, 1)]:
         assert (full > jssm.fit_many(jssm.ARIMA(order), MONTHLY).loglik - 0.01).all()
+
+
+@pytest.mark.parametrize("position", [26, 659])
+def test_the_higher_of_two_ways_to_share_the_noise_is_found(position):
+    y = np.log(M3[1402 + position].x)
+    model = jssm.Trend() + jssm.Seasonal(12) + jssm.Irregular()
+    still_level, still_slope = (
+        jssm.fit(model, y, fixed={f"trend.{name}_var": 0.0}).loglik for name in ("level", "slope")
+    )
+    assert still_level > still_slope + 0.1
+    assert jssm.fit(model, y).loglik > still_level - 1e-6
