@@ -25,7 +25,7 @@ from jssm.routes.rank_one import Differenced, deviance, effects
 
 # A call takes fewer series where their histories would hold more numbers than this, which bounds
 # its memory and the wait after Ctrl-C.
-_MOST_ROUNDED, _MOST_IN_TURN, _MOST_LANES, _MOST_NUMBERS = 16, 64, 1024, 2**23
+_MOST_ROUNDED, _MOST_IN_TURN, _MOST_LANES, _MOST_NUMBERS = 32, 64, 1024, 2**23
 _SMALLEST_BUFFER = 256
 _MOST_GAPS = 63, 255  # Series with more take the filter. The second is for as many states.
 _WEAKEST_REGRESSOR = 1e-6  # what must survive differencing, relative to the terms that cancel
