@@ -14,7 +14,7 @@ _NOT_PLAIN = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default
 
 def context(args: Any) -> tuple[Any, ...] | None:
     """The settings that can change a program's results, or None unless this is a plain CPU call."""
-    config, first = jax.config, jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    config, first = jax.config, jax.sharding.make_single_device_sharding(jax.local_devices()[0])
     if (
         any(getattr(config, name) for name in _NOT_PLAIN)
         or not jax.sharding.get_abstract_mesh().empty

@@ -164,6 +164,7 @@ def test_broken_internals_give_one_warning_and_the_same_numbers(fault, monkeypat
 
 
 def test_the_first_call_may_come_after_the_main_thread_has_returned():
+    pytest.importorskip("jssm._xla")
     program = "import atexit, jssm; atexit.register(jssm.base.backend.eagerly)"
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (ended.returncode, "Error" in ended.stderr) == (0, False)
