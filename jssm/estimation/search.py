@@ -95,12 +95,19 @@ def _measured_units(chunk: Chunk, rows: np.ndarray, origin: Origin) -> np.ndarra
     """For each parameter a change that matters, from the curvature along it."""
     free = origin.free
     (count, k), steps = free.shape, 1e-5 * np.where(free == 0, 1, np.abs(free))
-    points = free[:, None] + steps[:, None] * np.eye(k + 1, k)
-    at = np.repeat(rows, k + 1), points.reshape(-1, k), np.repeat(origin.scale, k + 1)
-    gradients = chunk.evaluate(*at).gradient.reshape(count, k + 1, k)
-    change = np.diagonal(gradients, axis1=1, axis2=2) - gradients[:, k]
+
+    def change_in_slope(steps: np.ndarray) -> np.ndarray:
+        points = free[:, None] + steps[:, None] * np.eye(k + 1, k)
+        at = np.repeat(rows, k + 1), points.reshape(-1, k), np.repeat(origin.scale, k + 1)
+        gradients = chunk.evaluate(*at).gradient.reshape(count, k + 1, k)
+        return np.diagonal(gradients, axis1=1, axis2=2) - gradients[:, k]
+
     with np.errstate(all="ignore"):
-        unit = np.sqrt(origin.spare[:, None] * steps / np.abs(change))
+        curvature = np.abs(change_in_slope(steps) / steps)
+        if (outside := np.isnan(curvature)).any():  # An edge is nearer than the step.
+            back = -1e-3 * steps
+            curvature = np.where(outside, np.abs(change_in_slope(back) / back), curvature)
+        unit = np.sqrt(origin.spare[:, None] / curvature)
     return np.where(np.isnan(unit), 1e5 * steps, np.minimum(unit, np.maximum(np.abs(free), 1)))
 
 

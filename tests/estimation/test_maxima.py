@@ -66,9 +66,11 @@ def test_the_reported_likelihood_of_trending_series_is_the_true_one(model):
 
 
 @pytest.mark.exhaustive
-def test_holding_one_coefficient_still_keeps_the_search_from_the_unit_root():
-    fit = jssm.fit(jssm.ARIMA((2, 0, 0), constant=True), WALKS[6], fixed={"arima.ar2": 0.1})
-    assert fit.converged
+@pytest.mark.parametrize("held", [0.1, -0.2])
+def test_holding_one_coefficient_still_keeps_the_search_from_the_unit_root(held):
+    fits = jssm.fit_many(jssm.ARIMA((2, 0, 0), constant=True), WALKS, fixed={"arima.ar2": held})
+    assert fits.converged.all()
+    fit = fits[6]
     assert fit.at_boundary == ("arima.ar1",)
     assert fit.loglik == pytest.approx(arma_loglik(fit.params, WALKS[6]), abs=1e-5)
 
