@@ -47,7 +47,7 @@ def _cancelling_roots(ar: tuple[str, ...], ma: tuple[str, ...]) -> list[Peak]:
 
     lags = min(len(ar), len(ma))
     real = [[start([1, sign], radii)] for sign in (-1, 1) for radii in _RADII] if lags else []
-    bands = np.array_split(np.linspace(0, np.pi, 25), 13) if lags > 1 else []
+    bands = np.array_split(np.linspace(0, np.pi, 37), 19) if lags > 1 else []
     factors = ([[1, -2 * np.cos(angle), 1] for angle in band] for band in bands)
     return real + [
         [start(factor, radii) for factor in band for radii in _RADII] for band in factors
