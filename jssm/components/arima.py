@@ -34,24 +34,23 @@ def _cancelling_roots(ar: tuple[str, ...], ma: tuple[str, ...]) -> list[Peak]:
     """Starts at which an AR and an MA factor near the unit circle nearly cancel.
 
     Such a pair fits one spike or dip of the periodogram, so the likelihood has a peak for each. The
-    frequencies 0 and pi need one lag on each side. The others need two, and are taken in bands.
+    frequencies 0 and pi need one lag on each side. The others need two, and are taken on a grid.
     """
 
-    def start(factor: list[float], radii: tuple[float, float]) -> dict[str, float]:
+    def start(factor: list[float], radii: tuple[float, float], spare: bool) -> dict[str, float]:
         left, right = (np.array(factor) * r ** np.arange(len(factor)) for r in radii)
-        if len(ma) >= len(right):  # A spare lag takes the negative correlation that is usual.
+        if spare and len(ma) >= len(right):  # It takes the negative correlation that is usual.
             right = np.convolve(right, [1, -0.4])
-        elif len(ar) >= len(left):
+        elif spare and len(ar) >= len(left):
             left = np.convolve(left, [1, 0.3])
         return _padded(ar, -left[1:]) | _padded(ma, right[1:])
 
     lags = min(len(ar), len(ma))
-    real = [[start([1, sign], radii)] for sign in (-1, 1) for radii in _RADII] if lags else []
-    bands = np.array_split(np.linspace(0, np.pi, 37), 19) if lags > 1 else []
-    factors = ([[1, -2 * np.cos(angle), 1] for angle in band] for band in bands)
-    return real + [
-        [start(factor, radii) for factor in band for radii in _RADII] for band in factors
-    ]
+    real = [[start([1, sign], r, True)] for sign in (-1, 1) for r in _RADII] if lags else []
+    angles = np.linspace(0, np.pi, 25 * (lags > 1))
+    # With its spare lag at zero, a start is also one of the model nested in this.
+    ways = [(radii, spare) for radii in _RADII for spare in (True, False)]
+    return real + [[start([1, -2 * np.cos(w), 1], *way) for way in ways] for w in angles]
 
 
 def read_orders(name: str, found: Any, layout: str) -> tuple[int, ...]:
