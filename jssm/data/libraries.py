@@ -22,3 +22,8 @@ def is_pandas(data: Any) -> bool:
     """Whether this is a Series or a DataFrame, without importing pandas to find out."""
     pd = sys.modules.get("pandas")
     return pd is not None and isinstance(data, pd.Series | pd.DataFrame)
+
+
+def is_groupby(data: Any) -> bool:
+    """Whether this is a grouped table, of any library."""
+    return "GroupBy" in type(data).__name__

@@ -19,7 +19,7 @@ from jssm.data.frames import (
     plain_frame,
     without_blank_rows,
 )
-from jssm.data.libraries import is_pandas, pandas
+from jssm.data.libraries import is_groupby, is_pandas, pandas
 from jssm.data.long_form import LongForm
 from jssm.data.reading import Table, as_floats, one_each, read_table, spread
 from jssm.data.regressors import Coded, check_columns, code_frame, wanted_columns
@@ -51,10 +51,6 @@ def _listed(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list) else [given]
 
 
-def _is_groupby(data: Any) -> bool:
-    return "GroupBy" in type(data).__name__
-
-
 def _has_levels(data: Any) -> bool:
     return is_pandas(data) and data.index.nlevels > 1
 
@@ -69,7 +65,7 @@ def _is_panel(index: Any, is_likely: bool) -> bool:
 def is_long(series: Any) -> bool:
     """Whether this is a groupby, or has a MultiIndex whose levels tell series apart."""
     if not _has_levels(series):
-        return _is_groupby(series)
+        return is_groupby(series)
     return series.ndim == 1 or _is_panel(series.index, series.shape[1] == 1)
 
 
@@ -260,7 +256,7 @@ def read_long(
         joint: Whether the model describes several columns together. None for a function.
     """
     table, ids, targets = collected(table), _listed(id_col), _listed(target_col)
-    if _is_groupby(table):
+    if is_groupby(table):
         table, by = _ungrouped(table)
         ids = ids or by
     if not _has_levels(table):
@@ -314,7 +310,7 @@ def regressors_for_each(
     if isinstance(exog, Mapping):
         for_all = names and set(names) <= set(map(str, exog)) - set(labels or ())
         return [exog] * count if for_all else one_each(exog, "exog", labels, count)
-    grouped = _is_groupby(exog)
+    grouped = is_groupby(exog)
     exog, ids = _ungrouped(exog) if grouped else (collected(exog), list(form.ids))
     columns = column_names(exog) or ()
     present = (*columns, *exog.index.names) if is_pandas(exog) else columns

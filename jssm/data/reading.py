@@ -19,7 +19,7 @@ from jssm.data.frames import (
     spells_a_number,
     without_blank_rows,
 )
-from jssm.data.libraries import is_pandas, pandas
+from jssm.data.libraries import is_groupby, is_pandas, pandas
 
 
 class Table(NamedTuple):
@@ -104,7 +104,7 @@ def _read(data: Any, name: str, near: Any = None) -> Table:
     if column_names(data) is not None:
         data, labelled = as_frame(data, name, near)
         labels = tuple(data.columns)
-    elif "GroupBy" in type(data).__name__:
+    elif is_groupby(data):
         raise TypeError(f"{name} is a groupby. For one fit of each group, use jssm.fit_many.")
     elif getattr(data, "name", None) not in (None, "") and len(data.shape) == 1:
         labels = (data.name,)

@@ -3,7 +3,7 @@
 from importlib import resources
 from typing import TYPE_CHECKING
 
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ import numpy as np
 from jssm.base.arguments import check_choice
 from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
 from jssm.data.reading import is_pandas, read_table
 from jssm.multiscale.binning import Bins, make_bins
 from jssm.multiscale.confounding import can_be_confounded, judge_noise

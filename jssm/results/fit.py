@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jssm.base.status import ConvergenceWarning, FitStatus
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
 from jssm.data.series import Series
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.problem import Estimate

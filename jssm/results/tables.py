@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jssm.base.arguments import check_choice
 from jssm.components.several import is_selective
-from jssm.data.calendar import pandas
+from jssm.data.libraries import pandas
 from jssm.inference.smoothed import Moments, auxiliary
 from jssm.models.binding import Part
 from jssm.models.model import Model

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jssm.data.dates.text import order_fault, read_dates
+from jssm.data.dates.text import YEAR, order_fault, read_dates
 from jssm.data.libraries import pandas
 
 FOR_A_PANEL = "For one fit of each series use jssm.fit_many, with id_col, time_col and target_col."
@@ -86,7 +86,7 @@ def _from_objects(index: Any, name: str, near: Any) -> Any:
 
 def holds_years(level: Any) -> bool:
     """Whether the labels are years, as numbers or as text."""
-    return bool(level.unique().astype(str).str.fullmatch(r"(1[7-9]|2[01])\d\d").all())
+    return bool(level.unique().astype(str).str.fullmatch(YEAR).all())
 
 
 def split_levels(index: Any, name: str, near: Any = None) -> tuple[int, Any]:

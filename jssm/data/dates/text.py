@@ -38,10 +38,10 @@ _PARTS_OF_A_YEAR = [
         r"(?P<part>\d)(?P<kind>[qh])\W*(?P<year>\d{4}|\d\d)",
     )
 ]
-_YEAR = r"(?:1[7-9]|2[01])\d\d"
+YEAR = r"(?:1[7-9]|2[01])\d\d"
 _RESPELT = [
     (re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"), r"\1"),  # a week, as pandas prints it
-    (re.compile(rf"^({_YEAR}\d{{4}})(\d\d)(\d\d)?(\d\d)?$"), r"\1t\2\3\4"),
+    (re.compile(rf"^({YEAR}\d{{4}})(\d\d)(\d\d)?(\d\d)?$"), r"\1t\2\3\4"),
 ]
 _ORDERS = "dmy", "mdy", "ymd", "my", "ym", "dm", "md"
 _WORDS = {"d": "day", "m": "month", "y": "year"}
@@ -84,13 +84,13 @@ def _split(text: str) -> Spelt:
             day = pandas().Timestamp.fromisocalendar(year + 2000 * (year < 100), part, weekday)
             return Spelt(("ymd",), (day.year, day.month, day.day), nanoseconds, offset)
         return Spelt(())
-    if found := re.fullmatch(rf"({_YEAR})(0[1-9]|1[012])?((?<=\d{{6}})\d\d)?", text):
+    if found := re.fullmatch(rf"({YEAR})(0[1-9]|1[012])?((?<=\d{{6}})\d\d)?", text):
         return Spelt(("ymd",), tuple(int(x or 1) for x in found.groups()), nanoseconds, offset)
-    text = re.sub(rf"^(\d\d)(\d\d)({_YEAR})$", r"\1/\2/\3", text)
+    text = re.sub(rf"^(\d\d)(\d\d)({YEAR})$", r"\1/\2/\3", text)
     words = re.findall(r"[0-9]+|[^\W\d_]+|[:+]", _FILLER.sub(" ", text))
     if not all(word in _NAMES or re.fullmatch(r"[0-9]{1,2}|[0-9]{4}", word) for word in words):
         return Spelt(())
-    if len(words) == 2 and not re.search(rf"[a-z/]|{_YEAR}|\d\d-\d\d", text):  # Such as 1.5.
+    if len(words) == 2 and not re.search(rf"[a-z/]|{YEAR}|\d\d-\d\d", text):  # Such as 1.5.
         return Spelt(())
     roles = ["m" if w in _NAMES else {1: "dm", 2: "dmy", 4: "y"}[len(w)] for w in words]
     orders = (o for o in _ORDERS if len(o) == len(roles) and all(map(str.count, roles, o)))
@@ -139,7 +139,7 @@ def _likeliest(readings: dict[str, np.ndarray], near: Any, dashes: bool) -> list
 
 def _check_years(text: list[str], name: str) -> bool:
     """Whether the labels are financial years. Raises for a month's number that may be none."""
-    pairs = [re.fullmatch(rf"(?:fy ?)?({_YEAR}) ?[-/–] ?(\d{{1,4}})", label) for label in text]  # noqa: RUF001
+    pairs = [re.fullmatch(rf"(?:fy ?)?({YEAR}) ?[-/–] ?(\d{{1,4}})", label) for label in text]  # noqa: RUF001
     numbers = {(int(pair[1]), int(pair[2])) for pair in pairs if pair}
     if not all(pairs) or len({year for year, _ in numbers}) < 2:
         return False
@@ -181,7 +181,7 @@ def order_fault(labels: Any) -> tuple[int, bool] | None:
     if (days := _without_year(text)) is not None:
         back = np.diff(days).astype(int) % 366 > 184
         return (int(back.argmax()) + 1, True) if back.any() else None
-    year = re.compile(rf"(?<!\d){_YEAR}(?!\d)")
+    year = re.compile(rf"(?<!\d){YEAR}(?!\d)")
     years = [int(found[0]) for found in map(year.search, text) if found]
     dated = len(years) == len(text)
     if dated:
