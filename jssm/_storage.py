@@ -31,7 +31,7 @@ FORMAT = 2
 # The stored classes of each folder. A class's name is its tag, so no two classes may share one.
 _STORED = {
     "base": "Status Route FitStatus",
-    "data": "Calendar Labels LongForm LongRows Series Timetable",
+    "data": "BoxCox Calendar Labels LongForm LongRows Series Timetable",
     "system": "Coloured _SparseRows StateSpace",
     "kalman": "Run",
     "routes": "Differencing Plan",
@@ -41,7 +41,7 @@ _STORED = {
     "components": "ARIMA Custom DynamicFactor Seasonal Cycle Regression Intervention _Independent "
     "_Correlated _Common Level Trend Spline Irregular VARMA",
     "results": "Fit Fits Batch FittedModel Forecast ForecastOrigin History Stretch FinalState "
-    "Report TextTable Panel Uncertainty",
+    "Report TextTable Panel Uncertainty Normal",
     "multiscale": "Estimates Graph Nodes Tree Summary",
 }
 _HOMES = {tag: f"jssm.{folder}" for folder, tags in _STORED.items() for tag in tags.split()}

@@ -15,6 +15,7 @@ from jssm.base.sizes import check_size
 from jssm.base.status import FitStatus
 from jssm.data.long_form import LongForm
 from jssm.data.series import Series, check_wanted, read_series
+from jssm.data.transform import read_transform
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each
 from jssm.estimation.optimiser import Optimiser, step_limit
@@ -62,15 +63,18 @@ class Call:
     `alone`.
     """
 
-    def __init__(self, model: Any, items: Sequence[Item], start: Any, alone: bool = False) -> None:
-        self._start, self._count = start, len(items)
+    def __init__(
+        self, model: Any, items: Sequence[Item], start: Any, transform: Any, alone: bool = False
+    ) -> None:
+        self._start, self._count, self._transform = start, len(items), read_transform(transform)
         self._read: dict[int, tuple[Any, Series]] = {}
         self._errors: dict[int, Exception] = {}
         given = [any(one is not None for one in each) for each in zip(*items, strict=True)]
         read = self._reader(model, *given[1:])
         for i, item in enumerate(items):
             try:
-                self._read[i] = read(*item)
+                own, series = read(*item)
+                self._read[i] = own, series.transformed(self._transform)
             except (TypeError, ValueError) as error:
                 self._errors[i] = error
         if isinstance(model, Model) and (model._needs_columns or model._regressors):
@@ -142,6 +146,7 @@ class Call:
         read = {} if local else self._read
         names = model.param_names if isinstance(model, Model) else None
         call = model, names, computes, self._shared, start, search, local, list(read)
+        digest.update(repr(self._transform).encode())
         digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
         for _, series in read.values():
             for array in (x for x in (series.y, series.exog, series.times) if x is not None):
@@ -180,6 +185,12 @@ class Call:
         first = [objective.method for objective in problem.objectives].index(method)
         return problem._replace(objectives=problem.objectives[first:])
 
+    def _template(self) -> Any:
+        """The parameters of the batch, all NaN."""
+        if isinstance(self._model, Model):
+            return dict.fromkeys(self._model.param_names, np.nan)
+        return as_pytree(np.full(len(self._function.space.names), np.nan), self._start)
+
     def fits(
         self,
         estimates: list[Estimate],
@@ -187,10 +198,7 @@ class Call:
         form: LongForm | None = None,
     ) -> Fits:
         """The estimates, with the models and the series that they belong to."""
-        if isinstance(self._model, Model):
-            template = dict.fromkeys(self._model.param_names, np.nan)
-        else:
-            template = as_pytree(np.full(len(self._function.space.names), np.nan), self._start)
+        template = self._template()
         read: Any = [self._read.get(i, (self._model, None)) for i in range(self._count)]
         pooled = np.isin(np.arange(self._count), self._pooled)
         held: Any = {"fixed": tuple(self._settings.fixed), "shared": self._shared, "pooled": pooled}

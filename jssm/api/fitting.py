@@ -32,6 +32,7 @@ def fit(
     *,
     exog: Any = None,
     times: Any = None,
+    transform: str | float | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Any = None,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -48,6 +49,9 @@ def fit(
         exog: The regressors of a `Regression`, (n, k). They are matched with y by label where both
             have labels.
         times: For a continuous-time model, numbers or dates, (n,). By default the index of y.
+        transform: "log", or the power of a Box-Cox transform `(y^power - 1) / power`. The model
+            then describes the transformed values, and y must be positive. Forecasts are in the
+            units of y, and the likelihood is that of y, so `aic` compares across transforms.
         fixed: For components, the values of parameters that are not to be estimated, by name.
         start: For components, optional starting values by name. For a function, the pytree to
             start from.
@@ -58,7 +62,8 @@ def fit(
             first, and "rank_one" takes that alone.
 
     Raises:
-        ValueError: If y holds an infinite value, or no more observations than diffuse states.
+        ValueError: If y holds an infinite value, one that the transform cannot take, or no more
+            observations than diffuse states.
 
     Warns:
         ConvergenceWarning: If the fit did not converge. Its `status` says why.
@@ -70,7 +75,7 @@ def fit(
         (-633.46456, 1469)
     """
     with library_settings(), progress_bar("steps"):
-        call = Call(model, [(y, exog, times)], start, alone=True)
+        call = Call(model, [(y, exog, times)], start, transform, alone=True)
         call.settle(fixed, None, optimizer, max_steps, method)
         (estimate,) = call.run(Workers.of())
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
@@ -88,6 +93,7 @@ def fit_many(
     target_col: Any = None,
     exog: Any = None,
     times: Any = None,
+    transform: str | float | None = None,
     fixed: Mapping[str, float] | None = None,
     shared: Iterable[str] | None = None,
     start: Any = None,
@@ -116,6 +122,7 @@ def fit_many(
             only one left. A `Regression` takes its regressors from the other columns.
         exog: One array or table for all series, a list or dict with one for each, or a long table.
         times: One array for all series, or a list or dict with one for each.
+        transform: As for `jssm.fit`. A series with a value that is not positive is not fitted.
         fixed: As for `jssm.fit`, the same for every series.
         shared: The names of parameters that have one value for the whole panel. The sum of the
             log-likelihoods is then maximised, over the series that can be fitted alone.
@@ -144,9 +151,10 @@ def fit_many(
         workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
             columns = id_col, time_col, target_col
-            form, labels, items, exog = _read_batch(model, series, columns, exog)
+            form, labels, items, exog = read_batch(model, series, columns, exog)
             times = one_each(times, "times", labels, len(items))
-            call = Call(model, list(zip(items, exog, times, strict=True)), start)
+            each = list(zip(items, exog, times, strict=True))
+            call = Call(model, each, start, transform)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
                 call.add_to(digest, workers.local)
@@ -157,7 +165,7 @@ def fit_many(
     return fits
 
 
-def _read_batch(
+def read_batch(
     model: ModelLike, series: Any, columns: tuple[Any, Any, Any], exog: Any
 ) -> tuple[LongForm, list[Any] | None, list[Any], list[Any]]:
     """The form of the batch, its labels, its series and the regressors of each."""

@@ -23,6 +23,7 @@ from jssm.data.regressors import (
     sources,
     with_dummies,
 )
+from jssm.data.transform import BoxCox
 
 Names = tuple[str, ...] | None
 
@@ -40,7 +41,7 @@ class Series:
     """A stretch of a series, in order of time and with a row for every step.
 
     Attributes:
-        y: The observations. NaN is missing.
+        y: The observations, after the transform if there is one. NaN is missing.
         index: Their pandas labels, or None for an array.
         columns: The labels of y's columns, or the name of a Series, or None.
         exog: The regressors. They are NaN only where y is missing.
@@ -52,6 +53,7 @@ class Series:
         calendar: What continues the index in discrete time.
         origin: An index that holds the first date, where times are dates.
         timed_by_index: Whether the times are the labels.
+        transform: What has been applied to y, and is applied to new observations.
     """
 
     y: Float[np.ndarray, "n *p"]
@@ -66,6 +68,7 @@ class Series:
     calendar: Calendar | None = None
     origin: Any = None
     timed_by_index: bool = False
+    transform: BoxCox | None = None
 
     def __post_init__(self) -> None:
         for array in (self.y, self.exog, self.times):
@@ -74,6 +77,13 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def transformed(self, transform: BoxCox | None) -> "Series":
+        """This series, whose y is as the user gave it, on the scale of a transform."""
+        if transform is None:
+            return self
+        y = transform.applied(self.y, self.index, self.columns)
+        return dataclasses.replace(self, y=y, transform=transform)
 
     def regressors(self, names: tuple[str, ...]) -> Float[np.ndarray, "n k"]:
         """The named regressors."""
@@ -103,7 +113,7 @@ class Series:
         table = self._like_y(read_table(y, "y", near))
         if not len(table.values):
             raise ValueError("The new y is empty; it needs at least one step.")
-        return self._next(table, exog, times, future=False)
+        return self._next(table, exog, times, future=False).transformed(self.transform)
 
     def ahead(self, steps: int, exog: Any = None, times: Any = None) -> "Series":
         """The coming steps alone, with y missing. Every regressor must be known."""

@@ -11,14 +11,14 @@ from jssm.data.dates.indexes import warn_user
 from jssm.data.labels import Labels
 from jssm.data.libraries import pandas
 from jssm.data.long import regressors_for_each
-from jssm.data.long_form import LongRows
+from jssm.data.long_form import LongForm, LongRows
 from jssm.data.reading import one_each
 from jssm.data.regressors import sources
 from jssm.data.series import Series
 from jssm.models.model import Model
 from jssm.posing import reading
 from jssm.results import tables
-from jssm.results.forecast import Forecast
+from jssm.results.forecast import Forecast, Normal
 from jssm.results.history import Stretch, called
 
 _Block = tuple[np.ndarray, Labels]  # some tables of one series, (tables, steps, p)
@@ -38,8 +38,8 @@ def _rows(indexes: list[Any], steps: int, first_step: int) -> tuple[Any, list[An
     return pandas().RangeIndex(first_step, first_step + steps, name="step"), [None] * len(indexes)
 
 
-def _side_by_side(
-    fits: Any, made: dict[int, _Block], first_step: int
+def side_by_side(
+    form: LongForm, names: tuple[Any, ...], made: dict[int, _Block], first_step: int
 ) -> tuple[np.ndarray, Labels, LongRows]:
     """The blocks as one array, with NaN for the series that have none, its labels and its cells."""
     if not made:
@@ -51,7 +51,7 @@ def _side_by_side(
         for i, block, where in zip(made, blocks, rows, strict=True)
     }
     columns, owners, starts = list[Any](), list[int](), []
-    for i, label in enumerate(fits.labels):
+    for i, label in enumerate(names):
         series = made[i][1].columns if i in made else own[0].columns
         starts.append(len(columns))
         columns += [label] if series is None else [(label, name) for name in series]
@@ -64,7 +64,7 @@ def _side_by_side(
     cells = [places.get(i, latest) for i in owners]
     where = np.concatenate(cells), np.repeat(np.arange(len(cells)), [*map(len, cells)])
     targets = None if own[0].columns is None else [name for _, name in columns]
-    long = LongRows(fits._form, fits.labels, np.array(owners), targets, *where)
+    long = LongRows(form, names, np.array(owners), targets, *where)
     return values, Labels(index, columns), long
 
 
@@ -112,7 +112,7 @@ def of_each(fits: Any, what: str, work: Callable[[int], Any]) -> dict[int, Any]:
 
 
 def _usable(fits: Any) -> list[int]:
-    return np.flatnonzero(~np.isnan(fits.loglik)).tolist()
+    return np.flatnonzero(~np.isnan(fits._batch.loglik)).tolist()
 
 
 def _inputs(fits: Any) -> dict[int, Series]:
@@ -156,16 +156,18 @@ def forecast(fits: Any, steps: int, exog: Any, times: Any) -> Forecast:
         if pair := quick.get(i):
             return np.array([pair[0], np.sqrt(pair[1])]), Stretch(futures[i], None).labels
         one = fits[i].forecast(steps, exog=exog[i], times=times[i])
-        return np.reshape([one.mean, one.sd], (2, steps, -1)), one._labels
+        return np.array(one._distribution[:2]), one._labels
 
     futures = {i: _labelled(fits, i, future) for i in inputs}
     found = reading.forecasts([*fitted.values()], [futures[i] for i in fitted])
     quick = dict(zip(fitted, found, strict=True))
     made = of_each(fits, "forecast", block)
     made = {i: made.get(i) or _blank(futures[i], 2) for i in inputs}
-    values, labels, long = _side_by_side(fits, made, first_step=1)
-    mean, sd = map(labels.like_y, values)
-    return Forecast(mean=mean, sd=sd, _labels=labels, _origin=None, _long=long)
+    values, labels, long = side_by_side(fits._form, fits.labels, made, first_step=1)
+    transform, *others = {one.transform for one in inputs.values()}
+    if others:
+        raise ValueError("These fits have different transforms. Forecast each kind by itself.")
+    return Forecast._of(Normal(values[0], values[1], transform), labels, None, long)
 
 
 def components(fits: Any, statistic: str, long: bool) -> Any:
@@ -198,6 +200,6 @@ def components(fits: Any, statistic: str, long: bool) -> Any:
     if inputs and not names:
         names.extend(getattr(fits[min(inputs)].model, "_named", ["signal", "irregular"]))
     made = {i: made.get(i) or _blank(inputs[i], len(names)) for i in inputs}
-    values, labels, cells = _side_by_side(fits, made, first_step=0)
+    values, labels, cells = side_by_side(fits._form, fits.labels, made, first_step=0)
     named = dict(zip(names, values, strict=True))
     return cells.table(labels.index, named) if long else labels.table(named)

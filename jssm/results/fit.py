@@ -19,7 +19,7 @@ from jssm.estimation.problem import Estimate
 from jssm.models.model import Model
 from jssm.results import tables, zeros
 from jssm.results.forecast import Forecast
-from jssm.results.history import History, Stretch, called
+from jssm.results.history import History, Stretch, called, jacobian_term
 from jssm.results.summary import Report, summarise
 from jssm.results.uncertainty import Panel, Uncertainty, flat_params
 from jssm.system.statespace import StateSpace
@@ -32,8 +32,11 @@ class Fit:
     Results over time take the estimates as known, and are on the index of y if it has one. Whatever
     the data do not identify has a mean of NaN and an infinite standard deviation.
 
+    With a `transform`, forecasts, `signal`, raw `residuals` and the likelihood are those of y. The
+    parameters, components, states and coefficients are on the transformed scale.
+
     Attributes:
-        model: The model or function that was fitted.
+        model: The model or function that was fitted. For `AutoARIMA`, the one that was chosen.
         params: The estimates: a dict by name, or for a function a pytree like its `start`.
         loglik: The diffuse log-likelihood at the estimates.
         status: A `jssm.FitStatus`.
@@ -57,11 +60,21 @@ class Fit:
     _updated: tuple["Fit", History] | None = dataclasses.field(default=None, repr=False)
     _rank: int | None = dataclasses.field(default=None, repr=False)  # None: ask the filter
     _large: bool = dataclasses.field(default=False, repr=False)  # fitted in a large batch
+    _jacobian: float = dataclasses.field(default=0.0, repr=False)  # the transform's term in loglik
+    _candidates: Any = dataclasses.field(default=None, repr=False)  # from `AutoARIMA`
 
     @classmethod
     def _of(cls, estimate: Estimate, **fields: Any) -> "Fit":
         own = {n: getattr(estimate, n) for n in ("loglik", "status", "message", "steps", "method")}
-        return cls(**own, **fields, _rank=estimate.rank)
+        fitted = fields["model"], fields["params"], fields["_inputs"]
+        term = jacobian_term(*fitted, estimate.loglik)
+        own["loglik"] += term
+        return cls(**own, **fields, _rank=estimate.rank, _jacobian=term)
+
+    @property
+    def _model_loglik(self) -> float:
+        """The log-likelihood on the scale of the model, which is that of any transform."""
+        return self.loglik - self._jacobian
 
     def _estimated_on(self) -> Series:
         if np.isnan(self.loglik) or self._inputs is None:
@@ -72,19 +85,19 @@ class Fit:
     def _history(self) -> History:
         if self._updated:
             return self._updated[1]
-        return History.of(self.model, self.params, self._estimated_on(), self.loglik)
+        return History.of(self.model, self.params, self._estimated_on(), self._model_loglik)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
         if self._updated:
             return self._updated[0]._uncertainty
         route = self.method, self._large
-        return Uncertainty(self._history, self.loglik, self._fixed, self._panel, *route)
+        return Uncertainty(self._history, self._model_loglik, self._fixed, self._panel, *route)
 
     def _take_curvature(self, curvature: Curvature) -> None:
         """Keep derivatives that were found for a whole chunk, along with the log-likelihood."""
         history = History(self.model, self.params, (Stretch(self._estimated_on(), None), None))
-        made = Uncertainty(history, self.loglik, self._fixed, self._panel)
+        made = Uncertainty(history, self._model_loglik, self._fixed, self._panel)
         vars(vars(self).setdefault("_uncertainty", made)).setdefault("own_curvature", curvature)
 
     @property
@@ -100,6 +113,15 @@ class Fit:
             return self._history.ssm
         system = called(self.model, self.params)
         return self._history.ssm if self._updated and isinstance(system, StateSpace) else system
+
+    @property
+    def candidates(self) -> Any:
+        """A DataFrame of the models that `AutoARIMA` tried, best first. None for any other model.
+
+        It has their orders, `constant`, `loglik`, `aicc` and `status`. These likelihoods are all of
+        the same observations, given the same first ones, so they differ from the fit's `loglik`.
+        """
+        return None if self._candidates is None else self._candidates.table()
 
     @property
     def nobs(self) -> int:
@@ -259,9 +281,12 @@ class Fit:
             [1971]
         """
         history = self._history.extended(y, exog, times, system)
-        loglik = self.loglik if np.isinf(self.loglik) else history.end.loglik
         source = self._updated[0] if self._updated else self
-        return dataclasses.replace(self, loglik=loglik, _updated=(source, history), _rank=None)
+        changes: Any = {"_updated": (source, history), "_rank": None}
+        if not np.isinf(self.loglik):
+            term = history.jacobian_after(self._history, self._jacobian)
+            changes |= {"loglik": history.end.loglik + term, "_jacobian": term}
+        return dataclasses.replace(self, **changes)
 
     def plot_components(
         self, *, level: float = 0.95, series: Hashable | list[Hashable] = None

@@ -24,6 +24,7 @@ from jssm.posing.reading import Fitted
 from jssm.results import batch_tables
 from jssm.results.fit import Fit
 from jssm.results.forecast import Forecast
+from jssm.results.history import jacobian_term
 from jssm.results.uncertainty import KINDS, Panel, flat_params
 
 
@@ -31,7 +32,7 @@ class Batch(NamedTuple):
     """The estimates of many series as stacked arrays, with what else a `Fit` is made from."""
 
     values: Float[np.ndarray, "series k"]  # in the order of the template; NaN for no estimate
-    loglik: Float[np.ndarray, " series"]
+    loglik: Float[np.ndarray, " series"]  # on the scale of any transform
     status: Shaped[np.ndarray, " series"]
     steps: Int[np.ndarray, " series"]
     method: Shaped[np.ndarray, " series"]
@@ -42,6 +43,7 @@ class Batch(NamedTuple):
     shared: tuple[str, ...]
     pooled: Bool[np.ndarray, " series"]  # which series take part in the shared parameters
     elsewhere: tuple[np.ndarray, np.ndarray] | None = None  # see `Panel`
+    candidates: dict[int, Any] | None = None  # where each series' model was chosen for it
 
     @staticmethod
     def of(estimates: Sequence[Estimate], read: list[Any], template: Any) -> "Batch":
@@ -164,14 +166,23 @@ class Fits(Sequence[Fit]):
             return dict(zip(self._template, columns, strict=True))
         return as_pytree(values, self._template)
 
+    def _own_params(self, i: int) -> Any:
+        """The estimates of one series, without the parameters that only others' models have."""
+        model = self._batch.read[i][0]
+        params = self._params(model, self._batch.values[i].copy())
+        return {n: params[n] for n in model.param_names} if isinstance(model, Model) else params
+
+    @property
+    def _large(self) -> bool:
+        """Whether the batch repays programs that are made for its model alone."""
+        return len(self) >= LARGE and self._batch.candidates is None
+
     def _fit(self, i: int) -> Fit:
         if i not in (cache := self._made):
             batch, (model, series) = self._batch, self._batch.read[i]
-            params = self._params(model, batch.values[i].copy())
-            if isinstance(model, Model):
-                params = {name: params[name] for name in model.param_names}
+            params = self._own_params(i)
             own: Any = {"_inputs": series, "_fixed": () if series is None else batch.fixed}
-            own["_large"] = len(self) >= LARGE
+            own |= {"_large": self._large, "_candidates": (batch.candidates or {}).get(i)}
             if batch.pooled[i]:
                 own |= {"_shared": batch.shared, "_panel": self._panel}
             cache.setdefault(i, Fit._of(batch.estimate(i), model=model, params=params, **own))
@@ -188,7 +199,7 @@ class Fits(Sequence[Fit]):
                 try:
                     with library_settings():
                         params = self._params(model, values)
-                        recipe = recipe_at(model, params, len(self) >= LARGE, batch.fixed)
+                        recipe = recipe_at(model, params, self._large, batch.fixed)
                 except ValueError:  # The series is read by itself, which reports the fault.
                     continue
                 own = isinstance(model, Model) and model.param_names != tuple(self._template)
@@ -207,7 +218,10 @@ class Fits(Sequence[Fit]):
         if name == "bic":
             counts = [1 if one is None else np.sum(~np.isnan(one.y)) for _, one in batch.read]
             penalty = np.log(np.maximum(counts, 1))
-        return penalty * (batch.values.shape[1] - len(batch.fixed) + batch.rank) - 2 * batch.loglik
+        k: Any = batch.values.shape[1]
+        if batch.candidates is not None:
+            k = np.array([len(model.param_names) for model, _ in batch.read])
+        return penalty * (k - len(batch.fixed) + batch.rank) - 2 * self.loglik
 
     def _values(self) -> Float[np.ndarray, "series k"]:
         """A new array of all the parameters, in the order of the template."""
@@ -216,7 +230,7 @@ class Fits(Sequence[Fit]):
         if not self._given:
             return np.empty((0, len(as_vector(self._template))))
         named = isinstance(self._given[0].model, Model)
-        each = [fit.params for fit in self._given]
+        each = [self._template | f.params if f._candidates else f.params for f in self._given]
         if named and any(set(params) != set(self._template) for params in each):
             raise ValueError("These fits have different parameters, so they fill no one table.")
         return np.array([as_vector([p[n] for n in self._template] if named else p) for p in each])
@@ -262,7 +276,16 @@ class Fits(Sequence[Fit]):
     @property
     def loglik(self) -> np.ndarray:
         """The log-likelihoods, (batch,)."""
-        return self._batch.loglik.copy()
+        return self._batch.loglik + self._jacobians
+
+    @functools.cached_property
+    def _jacobians(self) -> Float[np.ndarray, " series"]:
+        """What a transform adds to each log-likelihood. Fits that were given have it already."""
+        batch, terms = self._batch, np.zeros(len(self))
+        for i, (model, series) in enumerate(batch.read):
+            if series is not None and series.transform:
+                terms[i] = jacobian_term(model, self._own_params(i), series, batch.loglik[i])
+        return terms
 
     @property
     def converged(self) -> np.ndarray:
@@ -298,10 +321,15 @@ class Fits(Sequence[Fit]):
         return self._form.table(self.labels, np.arange(len(self)), None, columns)
 
     def to_frame(self, *, long: bool = False) -> Any:
-        """A DataFrame with a row for each series: parameters, `loglik`, `status` and `message`."""
+        """A DataFrame with a row for each series: parameters, `loglik`, `status` and `message`.
+
+        After `AutoARIMA` it also has each series' `model`, and NaN for the lags that this lacks.
+        """
         batch, table = self._batch, self._table(self._values() if len(self) else [])
         messages = [(self._made.get(i) or batch.estimate(i)).message for i in range(len(self))]
         columns = {"loglik": self.loglik, "status": [*map(str, batch.status)], "message": messages}
+        if batch.candidates is not None or any(fit._candidates for fit in self._given or ()):
+            columns = {"model": [repr(model) for model, _ in batch.read]} | columns
         for name, values in columns.items():
             table.insert(table.shape[1], name, values, allow_duplicates=True)
         return self._as_asked(table, long)

@@ -14,6 +14,7 @@ from jssm.base.runtime import library_settings
 from jssm.base.sizes import check_memory
 from jssm.data.labels import Labels
 from jssm.data.long_form import LongRows
+from jssm.data.transform import BoxCox, moments_of_y, values_of_y
 from jssm.inference.prediction import predict
 from jssm.inference.simulation import simulate
 from jssm.results import plots
@@ -25,6 +26,21 @@ def quantile(level: Any) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; found {level!r}.")
     return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+class Normal(NamedTuple):
+    """Predictions that are normal on the scale of a transform, or on that of y if there is none."""
+
+    mean: Float[np.ndarray, "steps p"]
+    sd: Float[np.ndarray, "steps p"]
+    transform: BoxCox | None = None
+
+    def at(self, deviations: float) -> Float[np.ndarray, "steps p"]:
+        """In the units of y, the quantile that lies so many standard deviations above the mean."""
+        if not deviations:
+            return values_of_y(self.transform, self.mean)
+        centre = np.nan_to_num(self.mean)  # An unidentified step gets the whole line.
+        return values_of_y(self.transform, centre + deviations * self.sd)
 
 
 class ForecastOrigin(NamedTuple):
@@ -58,7 +74,8 @@ class Forecast:
     """Predictions of future observations, which take the parameters as known.
 
     They are pandas objects on the continued index if y was one, and arrays otherwise. They have a
-    series axis if y has one.
+    series axis if y has one. After a fit with a `transform` they are all in the units of y, where
+    the distribution is skewed, so `mean` differs from `median`.
 
     Attributes:
         mean: The expected values. NaN where the data do not identify the prediction.
@@ -70,12 +87,46 @@ class Forecast:
     _labels: Labels = dataclasses.field(repr=False)
     _origin: ForecastOrigin | None = dataclasses.field(repr=False)  # None for a batch
     _long: LongRows | None = dataclasses.field(default=None, repr=False)  # for a batch
+    _normal: Normal | None = dataclasses.field(default=None, repr=False)  # after a transform
+
+    @classmethod
+    def _of(
+        cls,
+        normal: Normal,
+        labels: Labels,
+        origin: ForecastOrigin | None,
+        long: LongRows | None = None,
+    ) -> "Forecast":
+        mean, sd = map(labels.like_y, moments_of_y(normal.transform, normal.mean, normal.sd))
+        own = normal if normal.transform else None
+        return cls(mean=mean, sd=sd, _labels=labels, _origin=origin, _long=long, _normal=own)
+
+    @property
+    def _distribution(self) -> Normal:
+        moments = (np.reshape(np.asarray(x), (len(x), -1)) for x in (self.mean, self.sd))
+        return self._normal or Normal(next(moments), next(moments))
+
+    def _at(self, deviations: float) -> Any:
+        """The quantile whose probability is that of a standard normal below this point."""
+        return self._labels.like_y(self._distribution.at(deviations))
+
+    @property
+    def median(self) -> Any:
+        """The values that are as likely to be exceeded as not. With no transform, `mean`."""
+        return self._at(0.0)
+
+    def quantile(self, probability: float) -> Any:
+        """The values that the observations stay below with the given probability."""
+        if not isinstance(probability, numbers.Real) or not 0 < float(probability) < 1:
+            raise ValueError(
+                f"probability must be between 0 and 1, such as 0.9; found {probability!r}."
+            )
+        return self._at(statistics.NormalDist().inv_cdf(float(probability)))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval with the given probability."""
-        half = quantile(level) * self.sd
-        centre = np.nan_to_num(np.asarray(self.mean))  # An unidentified step gets the whole line.
-        return centre - half, centre + half
+        half = quantile(level)
+        return self._at(-half), self._at(half)
 
     def to_frame(self, level: float = 0.95, *, long: bool = False) -> Any:
         """A DataFrame with the columns `mean`, `sd`, `lower` and `upper`.
@@ -110,12 +161,13 @@ class Forecast:
         check_count("draws", draws)
         if not isinstance(seed, int | np.integer | jax.Array):
             raise TypeError(f"seed must be an integer or a JAX random key; found {seed!r}.")
-        if np.isinf(np.asarray(self.sd)).any():
+        if np.isinf(self._distribution.sd).any():
             raise ValueError(
                 "No paths can be drawn, because the data do not identify every step of this "
                 "forecast. See where its sd is infinite."
             )
         paths, (index, columns, _) = origin.paths(len(self.sd), draws, seed), self._labels
+        paths = values_of_y(self._distribution.transform, paths)
         by_draw = Labels(index, range(draws))
         if columns is None:
             return by_draw.like_y(paths[:, 0])
@@ -139,8 +191,11 @@ class Forecast:
         """
         past = max(6 * len(self.sd), 150) if past is None else past
         check_count("past", past)
-        widths = {level: quantile(level) for level in np.atleast_1d(levels).tolist()}
-        return plots.fan(self._of_one_fit().data(), self.mean, self.sd, widths, past, ax)
+        bands = {level: self.interval(level) for level in np.atleast_1d(levels).tolist()}
+        return plots.fan(self._data(), self.mean, bands, past, ax)
+
+    def _data(self) -> Any:
+        return self._of_one_fit().data()
 
     def _of_one_fit(self) -> ForecastOrigin:
         if self._origin is None:

@@ -19,13 +19,15 @@ from jssm.base.sizes import check_size
 from jssm.data.calendar import Calendar
 from jssm.data.labels import Labels
 from jssm.data.series import Series
+from jssm.data.transform import values_of_y
 from jssm.estimation.curvature import same_loglik
 from jssm.inference.prediction import Predictions, Start, predict
 from jssm.inference.smoothed import Smoothed, smoothed
 from jssm.models.binding import Part, parts, state_space
 from jssm.models.builders import as_state_space
 from jssm.models.model import Model
-from jssm.results.forecast import Forecast, ForecastOrigin
+from jssm.posing.jacobian import log_jacobian
+from jssm.results.forecast import Forecast, ForecastOrigin, Normal
 from jssm.system.checks import AXES, START, varies
 from jssm.system.observations import check_length
 from jssm.system.padding import over_time
@@ -96,6 +98,13 @@ def called(function: Any, params: Any) -> Any:
     """What a user's function returns at the parameters, in float64 NumPy."""
     with library_settings():
         return jax.device_get(function(jax.tree.map(jax.numpy.asarray, params)))
+
+
+def jacobian_term(model: Any, params: Any, inputs: Series | None, loglik: float) -> float:
+    """What a transform adds to the log-likelihood that a fit has on the model's scale."""
+    if inputs is None or not np.isfinite(loglik):
+        return 0.0
+    return log_jacobian(model, inputs, lambda: History.of(model, params, inputs, loglik).ssm)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -171,8 +180,8 @@ class History:
         return FinalState(self.predictions.end, self.predictions.loglik, self.predictions.rank)
 
     def data(self) -> Any:
-        """All the observations, with their labels."""
-        return self.whole.labels.like_y(self.whole.y)
+        """All the observations in the units of y, with their labels."""
+        return self.whole.labels.like_y(values_of_y(self.whole.inputs.transform, self.whole.y))
 
     def extended(self, y: Any, exog: Any, times: Any, system: Any) -> "History":
         """This history with new observations."""
@@ -185,6 +194,15 @@ class History:
             end = FinalState(found.end, found.loglik, found.rank)
         return History(self.model, self.params, (new, self.chain), end)
 
+    def jacobian_after(self, before: "History", term: float) -> float:
+        """The log Jacobian of an extended history, from the term of the one before it."""
+        new = self.chain[0].inputs
+        if new.transform is None:
+            return 0.0
+        if self.end.rank > before.end.rank:
+            return log_jacobian(self.model, self.whole.inputs, lambda: self.ssm)
+        return term + float(np.nansum(new.transform.log_slope(new.y)))
+
     def forecast(self, steps: int, exog: Any, times: Any, system: Any) -> Forecast:
         """The predictions of the coming steps."""
         check_count("steps", steps)
@@ -192,9 +210,9 @@ class History:
         new = self._stretch(self.chain[0].inputs.ahead(steps, exog, times), system)
         resumed = self._resumed(new)
         ssm, found = resumed or self._from_the_start(new)
-        mean, sd = (new.labels.like_y(x[-steps:]) for x in (found.mean, np.sqrt(found.var)))
+        normal = Normal(found.mean[-steps:], np.sqrt(found.var[-steps:]), new.inputs.transform)
         origin = ForecastOrigin(ssm, new.y[:0] if resumed else self.whole.y, self.data)
-        return Forecast(mean=mean, sd=sd, _labels=new.labels, _origin=origin)
+        return Forecast._of(normal, new.labels, origin)
 
     def _resumed(self, new: Stretch) -> tuple[StateSpace, Predictions] | None:
         """Filter from the end, unless its covariance is too ill conditioned to start from."""

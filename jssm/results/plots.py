@@ -74,16 +74,16 @@ def _line(ax: Any, x: Any, values: np.ndarray, **style: Any) -> None:
     ax.plot(x, values, **dots, **style)
 
 
-def _band(ax: Any, x: Any, mean: np.ndarray, half: np.ndarray, **style: Any) -> None:
+def _band(ax: Any, x: Any, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
     if len(x) == 1:
-        ax.vlines(x, mean - half, mean + half, color=_MODEL, linewidth=6, **style)
+        ax.vlines(x, lower, upper, color=_MODEL, linewidth=6, **style)
     else:
-        ax.fill_between(x, mean - half, mean + half, color=_MODEL, linewidth=0, **style)
+        ax.fill_between(x, lower, upper, color=_MODEL, linewidth=0, **style)
 
 
-def fan(data: Any, mean: Any, sd: Any, widths: dict[float, float], past: Any, ax: Any) -> Any:
-    """The data, then the forecast within an interval of each half width."""
-    y, centre, spread = (np.asarray(x).reshape(len(x), -1) for x in (data, mean, sd))
+def fan(data: Any, mean: Any, bands: dict[float, tuple[Any, Any]], past: Any, ax: Any) -> Any:
+    """The data, then the forecast within the interval of each level."""
+    y, centre = (np.asarray(x).reshape(len(x), -1) for x in (data, mean))
     p, shown = y.shape[1], slice(-past if past else None, None)
     axes = new_figure(p, 1, 3.6 if p == 1 else 2.2, sharex=True)[1] if ax is None else np.ravel(ax)
     if len(axes) != p:
@@ -94,11 +94,12 @@ def fan(data: Any, mean: Any, sd: Any, widths: dict[float, float], past: Any, ax
     for i, panel in enumerate(axes):
         _line(panel, before, y[shown, i], color=_DATA, linewidth=1, label="observed")
         _line(panel, ahead, centre[:, i], color=_MODEL, label="forecast")
-        for j, level in enumerate(sorted(widths, reverse=True)):
-            style = {"alpha": 0.15 + 0.25 * j / len(widths), "label": f"{100 * level:g}%"}
-            _band(panel, ahead, centre[:, i], widths[level] * spread[:, i], **style)
+        for j, level in enumerate(sorted(bands, reverse=True)):
+            style = {"alpha": 0.15 + 0.25 * j / len(bands), "label": f"{100 * level:g}%"}
+            lower, upper = (np.asarray(end).reshape(centre.shape)[:, i] for end in bands[level])
+            _band(panel, ahead, lower, upper, **style)
         panel.set_ylabel(plain_label(names[i]))
-    axes[0].legend(frameon=False, ncols=2 + len(widths), fontsize="small")
+    axes[0].legend(frameon=False, ncols=2 + len(bands), fontsize="small")
     return axes[0].figure
 
 
@@ -109,7 +110,7 @@ def _curve(ax: Any, x: Any, curve: Curve) -> None:
     if curve.half is None:
         ax.set_yticks([0])
     else:
-        _band(ax, x, curve.mean, curve.half, alpha=0.25)
+        _band(ax, x, curve.mean - curve.half, curve.mean + curve.half, alpha=0.25)
     _title(ax, curve.title + " (not identified)" * bool(np.isnan(curve.mean).all()))
 
 

@@ -93,6 +93,8 @@ def _facts(fit: "Fit") -> TextTable:
     if index is not None:
         first, last = (str(index[i]).removesuffix(" 00:00:00") for i in (0, -1))
         rows.append(("Span", f"{first} to {last}"))
+    if whole.inputs.transform:
+        rows.append(("Transform", str(whole.inputs.transform)))
     rows += [("Status", str(fit.status)), ("Diffuse states", str(fit._history.end.rank))]
     scores = {"Log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic}
     return TextTable((), rows + [(name, _number(value, ".4f")) for name, value in scores.items()])
@@ -175,6 +177,8 @@ def summarise(fit: "Fit", kind: str, lags: int | None) -> Report:
     if fit._history.carried is not None:
         steps = len(fit._estimated_on())
         notes.append(f"The parameters were estimated on the first {steps} steps.")
+    if transform := fit._history.whole.inputs.transform:
+        notes.append(f"Estimates are on the {transform} scale. The log-likelihood is that of y.")
     tables = [_facts(fit), _parameters(fit, kind, notes)]
     tables += [*_coefficients(fit, notes), _tests(fit, lags, notes)]
     return Report(_title(fit.model), [table for table in tables if table.rows], notes)

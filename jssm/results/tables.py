@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from jssm.base.arguments import check_choice
 from jssm.components.several import is_selective
 from jssm.data.libraries import pandas
+from jssm.data.transform import moments_of_y, values_of_y
 from jssm.inference.smoothed import Moments, auxiliary
 from jssm.models.binding import Part
 from jssm.models.model import Model
@@ -87,9 +88,10 @@ def _signal(history: History) -> Moments:
 
 
 def signal(history: History, statistic: str) -> Any:
-    """The smoothed signal, labelled as y is."""
+    """The smoothed signal, in the units of y and with its labels."""
     _require_white_noise(history, "signal")
-    return history.whole.labels.like_y(_pick(_signal(history), statistic))
+    moments = Moments(*moments_of_y(history.whole.inputs.transform, *_signal(history)))
+    return history.whole.labels.like_y(_pick(moments, statistic))
 
 
 def states(history: History, statistic: str) -> Any:
@@ -155,8 +157,11 @@ def standardised_residuals(history: History) -> np.ndarray:
 
 def residuals(history: History, raw: bool) -> Any:
     """The one-step errors, labelled as y is."""
-    errors = history.whole.y - history.predictions.mean
-    return history.whole.labels.like_y(errors if raw else standardised_residuals(history))
+    if not raw:
+        return history.whole.labels.like_y(standardised_residuals(history))
+    found, transform = history.predictions, history.whole.inputs.transform
+    expected = moments_of_y(transform, found.mean, np.sqrt(found.var))[0]
+    return history.whole.labels.like_y(values_of_y(transform, history.whole.y) - expected)
 
 
 def residual_tests(history: History, estimated: int, series: int, lags: int | None) -> dict:
@@ -222,13 +227,14 @@ def plot_components(history: History, level: float, series: Any, zero: Collectio
     fitted = _present(history, history.ssm)
     left = _present(history, zeros.system_without(history, zero))
     y, seen = history.whole.y, zeros.nonzero(history.ssm, "design")
-    paths = drifting_coefficients(history)
+    paths, transform = drifting_coefficients(history), history.whole.inputs.transform
+    top = "data and signal" + f", on the {transform} scale" * bool(transform)
 
     def curve(title: str, moments: Moments, column: int) -> plots.Curve:
         return plots.Curve(title, moments.mean[:, column], width * moments.sd[:, column])
 
     def curves(i: int, prefix: str) -> list[plots.Curve]:
-        drawn = [curve(f"{prefix}data and signal", _signal(history), i)._replace(data=y[:, i])]
+        drawn = [curve(prefix + top, _signal(history), i)._replace(data=y[:, i])]
         for name in filter(fitted.__contains__, components):
             if left[name][i]:
                 drawn.append(curve(prefix + name, components[name], i))

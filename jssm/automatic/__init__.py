@@ -1,0 +1,1 @@
+"""Choosing and combining models, as a thin layer on batches of fits."""
