@@ -1,7 +1,6 @@
 """One call that fits a batch: its arguments read and checked, its problems posed, its fits made."""
 
 import collections
-import functools
 import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -21,7 +20,7 @@ from jssm.estimation.chunks import fit_each
 from jssm.estimation.optimiser import Optimiser, step_limit
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.shared import fit_together
-from jssm.models.binding import read_for
+from jssm.models.binding import reader_for
 from jssm.models.builders import as_pytree, as_vector
 from jssm.models.model import Model
 from jssm.posing.notes import with_notes
@@ -92,7 +91,7 @@ class Call:
                 check_size(model._state_count)
             if given:
                 check_wanted(*given, clock=model._clock, regressors=model._regressors)
-            return functools.partial(read_for, model)
+            return reader_for(model)
         if not callable(model) or isinstance(model, type):
             raise TypeError(
                 "model must be a sum of components, such as jssm.Level() + jssm.Irregular(), or a "

@@ -1,6 +1,7 @@
 """The one place where a series, its labels, its regressors and its times come into a fit."""
 
 import dataclasses
+import itertools
 import numbers
 from typing import Any, NamedTuple
 
@@ -78,12 +79,19 @@ class Series:
     def __len__(self) -> int:
         return len(self.y)
 
+    def _with(self, **changes: Any) -> "Series":
+        """`dataclasses.replace` in a fifth of the time, since batches do this for every series."""
+        changed = object.__new__(Series)
+        vars(changed).update(vars(self), **changes)
+        changed.__post_init__()
+        return changed
+
     def transformed(self, transform: BoxCox | None) -> "Series":
         """This series, whose y is as the user gave it, on the scale of a transform."""
         if transform is None:
             return self
         y = transform.applied(self.y, self.index, self.columns)
-        return dataclasses.replace(self, y=y, transform=transform)
+        return self._with(y=y, transform=transform)
 
     def regressors(self, names: tuple[str, ...]) -> Float[np.ndarray, "n k"]:
         """The named regressors."""
@@ -120,20 +128,21 @@ class Series:
         y: Any = np.full((steps, *self.y.shape[1:]), np.nan)
         return self._next(Table(y, None, None), exog, times, future=True)
 
-    def joined(self, *later: "Series") -> "Series":
-        """This stretch and those that follow it in turn, as one."""
+    def joined(self, *later: "Series", labelled: bool = True) -> "Series":
+        """This stretch and those that follow it in turn, as one, with its index if `labelled`."""
         parts = self, *later
-        ends = self.offset + np.cumsum([len(part) for part in parts])
-        if [part.offset for part in later] != ends[:-1].tolist():
+        if any(a.offset + len(a) != b.offset for a, b in itertools.pairwise(parts)):
             raise ValueError("Each stretch must begin where the one before it ends.")
         arrays = [name for name in ("y", "exog", "times") if getattr(self, name) is not None]
         changes: Any = {n: np.concatenate([getattr(part, n) for part in parts]) for n in arrays}
-        if self.index is not None:
+        if not labelled:
+            changes["index"] = None
+        elif self.index is not None:
             index = self.index.append([part.index for part in later])
             if self.calendar and self.calendar.step is not None and hasattr(index, "unit"):
                 index = with_step(index, self.calendar.step)
             changes["index"] = index
-        return dataclasses.replace(self, **changes)
+        return self._with(**changes)
 
     def _like_y(self, table: Table) -> Table:
         """New observations in the shape of y. A scalar or one row is one step."""
@@ -209,7 +218,7 @@ class Series:
         last = None if self.times is None else float(self.times[-1])
         place = {"offset": self.offset + len(self), "previous_time": last, "times": times}
         index = None if self.index is None else index
-        return dataclasses.replace(self, y=y, index=index, exog=regressors, **place)
+        return self._with(y=y, index=index, exog=regressors, **place)
 
 
 _NO_TIMES = (

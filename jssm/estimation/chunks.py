@@ -13,7 +13,7 @@ from jssm.devices.workers import Job, Workers
 from jssm.estimation.optimiser import Optimiser
 from jssm.estimation.problem import Estimate, Objective, Problem, Settings
 from jssm.estimation.program import Chunk, chunk_size
-from jssm.estimation.search import search
+from jssm.estimation.search import Resting, search
 from jssm.routes.checked import Accuracy
 from jssm.routes.choose import SHORTCUTS, each_on_its_route
 
@@ -58,18 +58,22 @@ def for_each_chunk(
 
 def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> list[Estimate]:
     space, objectives, _ = problems[0]
+    resting: dict[int, Resting | None] = {}
 
     def run(objective: Objective, which: list[int]) -> Iterator[tuple[Estimate, Accuracy]]:
         size, last = chunk_size(objective, wide), objective is objectives[-1]
         for first in range(0, len(which), size):
-            cases = [problems[i].case for i in which[first : first + size]]
+            members = which[first : first + size]
+            cases = [problems[i].case for i in members]
             try:
                 chunk = Chunk(space, objective, cases, settings.optimiser, wide, settings.large)
             except ValueError as error:
                 refusal = Estimate.refused(FitStatus.INVALID_DATA, error)
                 yield from [(refusal, Accuracy.of_shortcut(np.False_))] * len(cases)
                 continue
-            for estimate, accuracy in search(chunk, settings, last):
+            found = search(chunk, settings, last, [resting.get(i) for i in members])
+            for i, (estimate, accuracy, end) in zip(members, found, strict=True):
+                resting[i] = end
                 # The general routes refuse by themselves where they have lost too many digits.
                 if accuracy.inaccurate and objective.method in SHORTCUTS:
                     estimate = Estimate.refused(FitStatus.NOT_FINITE, _UNRELIABLE)

@@ -11,14 +11,15 @@ from jssm.base.status import FitStatus
 from jssm.estimation.optimiser import ending
 from jssm.estimation.problem import Case, Estimate, Evaluation, Settings
 from jssm.estimation.program import Chunk, Maxima, Origin, take
-from jssm.models.parameters import Mask, ParameterSpace
+from jssm.models.parameters import Mask, ParameterSpace, Vector
 from jssm.routes.checked import Accuracy
 from jssm.routes.choose import SHORTCUTS
 
 _MOST_RESTARTS = 12
 _GAIN = 1e-7  # A smaller gain in the log-likelihood is no reason to go on.
 _LEVEL = 1e-3  # Log-likelihoods that differ by less count as equal on a plateau.
-_MOST_DOUBLINGS, _MOST_HALVINGS = 10, 10
+# Strides along a plateau grow fourfold, up to the first of these. The second resolves its edge.
+_FARTHEST, _EDGE = 512, 1 / 8
 # A search rests where its bound on rounding is about what the edge would still gain. If that is
 # more than this, the likelihood may have no limit there, and the search has found no maximum.
 _MOST_DOUBT = 0.25
@@ -36,6 +37,21 @@ class Starts(NamedTuple):
     doubtful: Bool[np.ndarray, " series"]  # the objective is inaccurate for this series
     reserves: Float[np.ndarray, "series reserves k"]  # the next best
     reserve_loglik: Float[np.ndarray, "series reserves"]
+
+
+class Resting(NamedTuple):
+    """The maximum of one series' likelihood, as far as one objective could tell."""
+
+    free: Vector
+    scale: float
+
+
+class Found(NamedTuple):
+    """What the search on one objective gives for one series."""
+
+    estimate: Estimate
+    accuracy: Accuracy
+    resting: Resting | None = None  # where the next objective can take over
 
 
 def _ranked(loglik: np.ndarray) -> np.ndarray:
@@ -68,6 +84,8 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
     exact = (scale <= resolution) | (at.squares == 0).all(axis=1)
     inaccurate, best = at.accuracy.inaccurate, take(at, (rows, order[:, 0]))
     doubtful = inaccurate.all(axis=1) | (inaccurate & np.isfinite(at.loglik)).any(axis=1)
+    # A loss of some digits everywhere still lets a search come near the maximum.
+    doubtful &= ~np.isfinite(at.accuracy.loss).all(axis=1)
     if chunk.objective.method in SHORTCUTS:  # Their rounding is judged at the maximum.
         doubtful = ~np.isfinite(at.loglik).any(axis=1)
     if sizes or not space.scalable:  # Some noise is given, so no fit is exact.
@@ -78,6 +96,14 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
         order = _ranked(loglik := chunk.screen(rows, starts, usable).loglik)
     tries, reserves = ((rows[:, None], which) for which in space.chosen(order))
     return Starts(starts[tries], scale, exact, best, doubtful, starts[reserves], loglik[reserves])
+
+
+def _resumed(chunk: Chunk, ends: Sequence[Resting]) -> Starts:
+    """One start for each series: where the search on a less accurate objective came to rest."""
+    rows, (free, scale) = np.arange(len(ends)), map(np.array, zip(*ends, strict=True))
+    at = take(chunk.screen(rows, free[:, None], scale), (rows, 0))
+    no, none = np.zeros(len(rows), bool), np.empty((len(rows), 0, free.shape[1]))
+    return Starts(free[:, None], scale, no, at, ~np.isfinite(at.loglik), none, none[..., 0])
 
 
 def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
@@ -118,10 +144,9 @@ def _off_plateau(gain: Callable[[np.ndarray, np.ndarray], np.ndarray], count: in
     So go out until the likelihood falls, and then look at the edge of the plateau.
     """
     (flat, found), fallen, going = np.zeros((2, count)), np.full(count, np.inf), np.arange(count)
-    for tries in range(_MOST_DOUBLINGS + _MOST_HALVINGS):
-        if not len(going := going[np.isfinite(fallen[going]) | (tries < _MOST_DOUBLINGS)]):
-            break
-        reach = np.where(np.isinf(fallen), np.maximum(2 * flat, 1), (flat + fallen) / 2)[going]
+    while len(going := going[(flat[going] < _FARTHEST) & (fallen[going] - flat[going] > _EDGE)]):
+        farther = np.clip(4 * flat, 1, _FARTHEST)
+        reach = np.where(np.isinf(fallen), farther, (flat + fallen) / 2)[going]
         gains = gain(going, reach)
         higher, level = gains > _LEVEL, gains > -_LEVEL
         found[going[higher]], flat[going[level]] = reach[higher], reach[level]
@@ -245,13 +270,18 @@ def estimates_at(
     return list(map(Estimate, values, loglik, status, steps, [""] * len(cases), ranks, identified))
 
 
-def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate, Accuracy]]:
-    """Fit each series of a chunk. Doubtful ones are skipped, except by the `last` objective."""
-    space, starts = chunk.space, choose_starts(chunk, settings)
+def search(chunk: Chunk, settings: Settings, last: bool, before: Sequence[Any]) -> list[Found]:
+    """Fit each series of a chunk. Doubtful ones are skipped, except by the `last` objective.
+
+    `before` has each series' `Resting` from an earlier objective, or None.
+    """
+    space, starts = chunk.space, _resumed(chunk, before) if all(before) else None
+    if starts is None or starts.doubtful.any():
+        starts = choose_starts(chunk, settings)
     skipped = starts.doubtful & (not last)
     failed = Estimate.refused(FitStatus.NOT_FINITE, "")
     trusted, doubted = (Accuracy.of_shortcut(holds) for holds in (np.True_, np.False_))
-    found = [(failed, doubted if doubtful else trusted) for doubtful in starts.doubtful]
+    found = [Found(failed, doubted if doubtful else trusted) for doubtful in starts.doubtful]
 
     def estimates(rows: np.ndarray, end: Maxima, scale: np.ndarray) -> list[Estimate]:
         return estimates_at(space, [chunk.cases[i] for i in rows.tolist()], end, scale, settings)
@@ -260,11 +290,14 @@ def search(chunk: Chunk, settings: Settings, last: bool) -> list[tuple[Estimate,
         zero, yes = 0 * starts.free[rows, 0], np.ones(len(rows), bool)
         end = Maxima(zero, np.nan * rows, zero, take(starts.at, rows), 0 * rows, yes, yes)
         for i, estimate in zip(rows, estimates(rows, end, 0.0 * rows), strict=True):
-            found[i] = estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE), trusted
+            found[i] = Found(estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE), trusted)
 
     if len(rows := np.flatnonzero(~starts.exact & ~skipped & np.isfinite(starts.scale))):
         end, scale = _highest(chunk, rows, starts, settings), starts.scale[rows]
         accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
         for i, one, accuracy in zip(rows, estimates(rows, end, scale), accuracies, strict=True):
-            found[i] = one, accuracy
+            found[i] = Found(one, accuracy)
+        near = end.at.accuracy.inaccurate & np.isfinite(end.at.accuracy.loss) & end.converged
+        for j in np.flatnonzero(near):
+            found[rows[j]] = found[rows[j]]._replace(resting=Resting(end.free[j], scale[j]))
     return found

@@ -1,7 +1,9 @@
 """A model meets its data: the system over their steps, and each component's place in it."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,11 +51,8 @@ def _with_dummies(model: Model, inputs: Series) -> Model:
     return bound[0] if isinstance(model, Component) else Model(*bound)
 
 
-def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
-    """The data as the model needs them, and the model with their columns filled in."""
-    inputs = read_series(y, exog, times, **_needs(model))
-    if model._regressors != ():
-        model = _with_dummies(model, inputs)
+def _in_shape(model: Model, inputs: Series) -> Series:
+    """The series, with y as a vector unless the model is for several."""
     width = inputs.y.shape[1] if inputs.y.ndim == 2 else 1
     if not model._joint:
         if width > 1 and inputs.columns and (used := ~np.isnan(inputs.y).all(axis=0)).sum() == 1:
@@ -69,10 +68,32 @@ def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series
             inputs = dataclasses.replace(inputs, y=inputs.y[:, 0])
     elif not width:
         raise ValueError("y has no columns; it needs one for each series.")
-    series = tuple(map(str, inputs.columns or range(width)))
-    bound = model._bind(series, inputs.exog_columns)
-    check_size(bound._state_count)
-    return bound, inputs
+    return inputs
+
+
+def reader_for(model: Model) -> Callable[[Any, Any, Any], tuple[Model, Series]]:
+    """`read_for` for the series of a batch. Those with the same columns get the same model."""
+    needs = _needs(model)
+
+    @functools.cache
+    def bound(own: Model, series: tuple[str, ...], regressors: tuple[str, ...]) -> Model:
+        check_size((own := own._bind(series, regressors))._state_count)
+        return own
+
+    def read(y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
+        inputs = read_series(y, exog, times, **needs)
+        own = model if model._regressors == () else _with_dummies(model, inputs)
+        inputs = _in_shape(model, inputs)
+        # For a model of one series, the name of y does not matter.
+        names = (inputs.columns or range(math.prod(inputs.y.shape[1:]))) if model._joint else ("",)
+        return bound(own, tuple(map(str, names)), inputs.exog_columns), inputs
+
+    return read
+
+
+def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
+    """The data as the model needs them, and the model with their columns filled in."""
+    return reader_for(model)(y, exog, times)
 
 
 def state_space(model: Model, params: ByName, inputs: Series, start: Any = None) -> StateSpace:

@@ -85,11 +85,15 @@ def _noise_size(y: np.ndarray) -> float:
     return steps.mean() if steps.any() else np.abs(observed).max(initial=0) or 1
 
 
+def _largest(values: np.ndarray) -> float:
+    return float(np.fmax.reduce(np.abs(values), None))
+
+
 def case_of(model: Model, series: Series) -> Case:
     """A series as a search for this model's parameters takes it."""
     y, known = series.y, model._known(series)
     present = ~np.isnan(y)
-    units: Any = 1.0
+    units: Any = None
     if y.ndim == 1 and all(x is None for x in known):
         diffuse, has_level, gauge = _plain_facts(model)
     else:
@@ -105,7 +109,7 @@ def case_of(model: Model, series: Series) -> Case:
         first = present.argmax(axis=0)
         offset = y[first] if y.ndim == 1 else y[first, np.arange(len(first))]
         centred = y - offset
-    size, largest = (np.fmax.reduce(np.abs(values / units), None) for values in (centred, y))
+    size, largest = (_largest(x if y.ndim == 1 else x / units) for x in (centred, y))
     guess = model._guesses(y.reshape(len(y), -1) / units, has_level) if model._joint else None
     return Case(centred, known, gauge, *counts, size or 1, _ROUNDING * largest, offset, guess)
 

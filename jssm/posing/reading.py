@@ -4,7 +4,7 @@ Each function gives None for a series whose result it cannot vouch for. That ser
 itself, which tries the other routes and raises the proper error.
 """
 
-import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from jssm.data.series import Series
 from jssm.estimation.chunks import for_each_chunk
 from jssm.estimation.curvature import Curvature, same_loglik
 from jssm.estimation.differences import curvatures
-from jssm.estimation.problem import Problem
+from jssm.estimation.problem import Problem, Reading
 from jssm.estimation.program import Chunk
 from jssm.models.parameters import Vector
 from jssm.posing.problems import Recipe, pose, sharpened
@@ -34,17 +34,21 @@ class Fitted(NamedTuple):
 MeanAndVar = tuple[np.ndarray, np.ndarray]
 
 
-def _problem(one: Fitted, methods: Sequence[str], ahead: int = 0) -> Problem | None:
-    """The problem on the route of the fit, or else on the exact one, if among the methods."""
-    problem = pose(one.recipe, one.series, "auto", ahead)
-    if not isinstance(problem, Problem) or not np.isfinite(one.loglik):
+def _problem(one: Fitted, methods: Sequence[str], whole: Series | None = None) -> Problem | None:
+    """The problem on the route of the fit, or else on the exact one, if among the methods.
+
+    `whole` is the series with the steps that are to be forecast.
+    """
+    whole = one.series if whole is None else whole
+    problem = pose(one.recipe, whole, "auto", len(whole) - len(one.series))
+    if not isinstance(problem, Problem) or not math.isfinite(one.loglik):
         return None
     method = "exact" if one.method == "rank_one" and "rank_one" not in methods else one.method
     if method == "rank_one" and problem.objectives[0].method != method:
         method = "exact"
     found = [way for way in problem.objectives if way.method == method and method in methods]
     ways = tuple(sharpened(way, one.recipe, problem.case) for way in found)
-    return problem._replace(objectives=ways) if ways else None
+    return Problem(problem.space, ways, problem.case) if ways else None
 
 
 def _each(
@@ -62,26 +66,28 @@ def _each(
     return [found.get(i) for i in range(len(fitted))]
 
 
+def _trusted(chunk: Chunk, found: Reading, logliks: np.ndarray) -> Iterable[tuple[Any, ...]]:
+    """Each case, its means and variances, and whether they hold and belong to its fit."""
+    holds = found.holds & same_loglik(found.loglik, logliks)
+    return zip(chunk.cases, found.mean, np.maximum(found.var, 0), holds.tolist(), strict=True)
+
+
 def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanAndVar | None]:
     """The means and variances of the coming steps, (steps, p) each."""
 
     def problem_of(i: int) -> Problem | None:
-        past, future = fitted[i].series, futures[i]
-        arrays = [name for name in ("y", "exog", "times") if getattr(past, name) is not None]
-        both: Any = {n: np.concatenate([getattr(past, n), getattr(future, n)]) for n in arrays}
-        whole = fitted[i]._replace(series=dataclasses.replace(past, **both))
-        return _problem(whole, ("rank_one", "exact"), len(future))
+        whole = fitted[i].series.joined(futures[i], labelled=False)
+        return _problem(fitted[i], ("rank_one", "exact"), whole)
 
     def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
         by_gaps = chunk.objective.method == "rank_one"
         found = chunk.read("gap_estimates" if by_gaps else "predictions", values)
-        holds = found.holds & same_loglik(found.loglik, logliks)
-        for case, mean, var, ok in zip(chunk.cases, found.mean, found.var, holds, strict=True):
+        for case, mean, var, ok in _trusted(chunk, found, logliks):
             stop = len(case.y)
             if by_gaps:  # The coming steps are the last gaps after the first observation.
                 stop -= case.scalars + int(np.isnan(case.y).argmin())
             steps = slice(stop - case.ahead, stop)
-            yield (mean[steps] + case.offset, np.maximum(var[steps], 0)) if ok else None
+            yield (mean[steps] + case.offset, var[steps]) if ok else None
 
     return _each(fitted, problem_of, work)
 
@@ -95,10 +101,8 @@ def components(fitted: Sequence[Fitted]) -> list[MeanAndVar | None]:
         return problem and problem._replace(case=problem.case._replace(y=fitted[i].series.y))
 
     def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
-        found = chunk.read("components", values)
-        holds = found.holds & same_loglik(found.loglik, logliks)
-        for case, mean, var, ok in zip(chunk.cases, found.mean, found.var, holds, strict=True):
-            yield (mean[: len(case.y)], np.maximum(var[: len(case.y)], 0)) if ok else None
+        for case, mean, var, ok in _trusted(chunk, chunk.read("components", values), logliks):
+            yield (mean[: len(case.y)], var[: len(case.y)]) if ok else None
 
     return _each(fitted, problem_of, work)
 
