@@ -12,6 +12,7 @@ from jssm._storage import _restore as _restore  # Pickles call it by this name.
 from jssm.api.em import fit_em
 from jssm.api.fitting import fit, fit_many
 from jssm.api.variances import fit_variances
+from jssm.automatic.arima import AutoARIMA
 from jssm.base.status import ConvergenceWarning, FitStatus, Route, Status
 from jssm.components.arima import ARIMA
 from jssm.components.custom import Custom
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ARIMA",
     "VARMA",
+    "AutoARIMA",
     "Collapsed",
     "Coloured",
     "ColouredSmoothResult",

@@ -1,6 +1,7 @@
 """One call that fits a batch: its arguments read and checked, its problems posed, its fits made."""
 
 import collections
+import copy
 import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -83,6 +84,28 @@ class Call:
         if alone and self._errors:
             raise self._errors[0]
         self._model = next(iter(self._read.values()))[0] if self._read else model
+
+    @property
+    def read(self) -> dict[int, tuple[Any, Series]]:
+        """By position, each series that could be read, after its model."""
+        return self._read
+
+    @property
+    def errors(self) -> dict[int, Exception]:
+        """By position, why each of the others could not."""
+        return self._errors
+
+    def for_parts(self, parts: Sequence[tuple[Any, Series]], transform: Any) -> "Call":
+        """The same call for parts of its series, which have no transform yet. Settle it anew."""
+        call = copy.copy(self)
+        call._count, call._transform = len(parts), read_transform(transform)
+        call._read, call._errors = {}, {}
+        for i, (model, series) in enumerate(parts):
+            try:
+                call._read[i] = model, series.transformed(call._transform)
+            except ValueError as error:
+                call._errors[i] = error
+        return call
 
     def _reader(self, model: Any, *given: bool) -> Callable[[Any, Any, Any], tuple[Any, Series]]:
         """The function that reads y, exog and times. `given` says if there are exog and times."""

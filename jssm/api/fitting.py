@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jssm.api.call import Call
+from jssm.api.selection import kind_of_call
+from jssm.automatic.arima import with_regression
 from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import ConvergenceWarning, FitStatus
@@ -43,7 +44,7 @@ def fit(
 
     Args:
         model: A sum of components, or a function from a pytree of unconstrained parameters to a
-            `StateSpace`.
+            `StateSpace`. `AutoARIMA` first chooses the model.
         y: Observations, (n,), or (n, p) for a model of several series. NaN is missing. Dates in a
             pandas index are sorted, and those left out count as missing.
         exog: The regressors of a `Regression`, (n, k). They are matched with y by label where both
@@ -75,7 +76,8 @@ def fit(
         (-633.46456, 1469)
     """
     with library_settings(), progress_bar("steps"):
-        call = Call(model, [(y, exog, times)], start, transform, alone=True)
+        model = with_regression(model, exog)
+        call = kind_of_call(model)(model, [(y, exog, times)], start, transform, alone=True)
         call.settle(fixed, None, optimizer, max_steps, method)
         (estimate,) = call.run(Workers.of())
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
@@ -150,11 +152,11 @@ def fit_many(
     with library_settings():
         workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
-            columns = id_col, time_col, target_col
+            model, columns = with_regression(model, exog), (id_col, time_col, target_col)
             form, labels, items, exog = read_batch(model, series, columns, exog)
             times = one_each(times, "times", labels, len(items))
             each = list(zip(items, exog, times, strict=True))
-            call = Call(model, each, start, transform)
+            call = kind_of_call(model)(model, each, start, transform)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
                 call.add_to(digest, workers.local)

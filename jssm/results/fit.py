@@ -119,7 +119,9 @@ class Fit:
         """A DataFrame of the models that `AutoARIMA` tried, best first. None for any other model.
 
         It has their orders, `constant`, `loglik`, `aicc` and `status`. These likelihoods are all of
-        the same observations, given the same first ones, so they differ from the fit's `loglik`.
+        the same observations, on the scale of any transform. A constant is a parameter in them and
+        not a diffuse state, so with one they differ from the fit's `loglik`. A model that could not
+        be chosen has NaN for its `aicc`, and its `status` says why.
         """
         return None if self._candidates is None else self._candidates.table()
 

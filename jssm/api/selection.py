@@ -1,0 +1,100 @@
+"""A call that first chooses the model of each series, and then fits it as any other."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jssm.api.call import Call, Item
+from jssm.automatic.arima import is_automatic, place_of, with_part
+from jssm.automatic.stepwise import OrderSearch, scores, search_orders
+from jssm.base.progress import progress_bar
+from jssm.components.arima import ARIMA
+from jssm.data.long_form import LongForm
+from jssm.devices.workers import Workers
+from jssm.estimation.problem import Estimate
+from jssm.posing.problems import LARGE
+from jssm.results.fits import Fits
+
+
+class SelectingCall(Call):
+    """A call whose model has an `AutoARIMA`. Until `run`, white noise stands in its place."""
+
+    def __init__(
+        self, model: Any, items: Sequence[Item], start: Any, transform: Any, alone: bool = False
+    ) -> None:
+        self._place = place_of(model)
+        self._wanted = wanted = model._components[self._place]
+        has_level = bool(wanted.constant is not False or wanted.d or wanted.D)
+        seasonal = 0, 0, 0, wanted.period or 0
+        noise = ARIMA((0, 0, 0), seasonal, constant=has_level, name=wanted.name)
+        super().__init__(with_part(model, self._place, noise), items, start, transform, alone)
+
+    def settle(self, fixed: Any, shared: Any, optimizer: Any, max_steps: Any, method: Any) -> None:
+        """Check the arguments, which steer the fit of the chosen model alone."""
+        for name, given in (("fixed", fixed), ("shared", shared), ("start", self._start)):
+            if given is not None:
+                raise ValueError(
+                    f"{name} names parameters, and those of AutoARIMA depend on the orders that it "
+                    "chooses. Leave it out, or give the orders with jssm.ARIMA."
+                )
+        super().settle(fixed, shared, optimizer, max_steps, method)
+        limit = self._settings.limit
+        if max_steps is None:
+            most = sum(getattr(self._wanted, f"max_{order}") for order in "pqPQ")
+            limit = self._settings.optimiser.default_limit(most + 1)
+        # However large the batch, few series share an order, so no order gets a program of its own.
+        self._settings = dataclasses.replace(self._settings, limit=limit, large=False)
+
+    def add_to(self, digest: Any, local: bool) -> None:
+        """As for any call, with the limits of the search."""
+        digest.update(repr(self._wanted).encode())
+        super().add_to(digest, local)
+
+    def run(self, workers: Workers, progress: bool | None = None) -> list[Estimate]:
+        """The estimate of every series, for the model that is chosen for it."""
+        searches = {}
+        for i, (model, series) in list(self._read.items()):
+            try:
+                searches[i] = OrderSearch(self._wanted, model, self._place, series)
+            except ValueError as error:
+                self._errors[i] = error
+                del self._read[i]
+        # Processes with series of their own need different numbers of rounds.
+        own = Workers.of(workers.mesh.local_mesh) if workers.mesh and workers.local else workers
+        with progress_bar("models", None, progress):
+            search_orders([*searches.values()], own, self._count >= LARGE)
+        chosen = {i: search.best for i, search in searches.items()}
+        self._read = {i: (one.model(chosen[i]), one.series) for i, one in searches.items()}
+        found = super().run(workers, progress)
+        tried = [(searches[i], chosen[i]) for i in searches]
+        final = scores(tried, [found[i] for i in searches])
+        for (search, orders), score in zip(tried, final, strict=True):
+            if score.aicc < search.scores[orders].aicc:  # The fit has searched from more starts.
+                search.scores[orders] = score
+        self._candidates = {i: search.candidates(chosen[i]) for i, search in searches.items()}
+        return found
+
+    def _template(self) -> Any:
+        """The parameters of the longest lags that any series has."""
+        parts = [self._model, *(model for model, _ in self._read.values())]
+        p, q, P, Q, _ = np.max([m._components[self._place]._lag_orders for m in parts], axis=0)
+        widest = ARIMA((p, 0, q), (P, 0, Q, 2), name=self._wanted.name)
+        return dict.fromkeys(with_part(self._model, self._place, widest).param_names, np.nan)
+
+    def fits(
+        self,
+        estimates: list[Estimate],
+        labels: list[Any] | None = None,
+        form: LongForm | None = None,
+    ) -> Fits:
+        """The fits, with their tables of candidates."""
+        fits = super().fits(estimates, labels, form)
+        fits._batch = fits._batch._replace(candidates=self._candidates)
+        return fits
+
+
+def kind_of_call(model: Any) -> type[Call]:
+    """The class that fits this model."""
+    return SelectingCall if is_automatic(model) else Call

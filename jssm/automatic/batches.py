@@ -1,0 +1,58 @@
+"""Fits, likelihoods and forecasts of series that each have a model of their own."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.devices.workers import Workers
+from jssm.estimation.chunks import fit_each, for_each_chunk
+from jssm.estimation.optimiser import Optimiser
+from jssm.estimation.problem import Estimate, Problem, Settings
+from jssm.estimation.program import Chunk
+from jssm.models.model import Model
+from jssm.models.parameters import Vector
+from jssm.posing.problems import Recipe, model_recipe
+
+Posed = Problem | Estimate
+_MOST_STEPS = 300
+
+
+@functools.lru_cache(maxsize=1024)
+def quick_recipe(model: Model, large: bool = False) -> Recipe:
+    """The recipe for one search from the best start, where a fit would search from several."""
+    recipe = model_recipe(model, large)
+    space = dataclasses.replace(recipe.space, searches=1, reserves=0, peaks=())
+    return recipe._replace(space=space, found={})
+
+
+def estimates(posed: Iterable[Posed], count: int, workers: Workers, large: bool) -> list[Estimate]:
+    """The estimate for each of `count` problems. A `large` batch screens its starts faster."""
+    if not count:
+        return []
+    settings = Settings(Optimiser(), _MOST_STEPS, large=large)
+    found = fit_each(enumerate(posed), count, settings, workers)
+    return [found[i] for i in range(count)]
+
+
+def logliks(
+    posed: Sequence[Posed], values: Sequence[Vector]
+) -> tuple[Float[np.ndarray, " problems"], list[str]]:
+    """The log-likelihoods, and the route of each: the first that is accurate. NaN if none is."""
+    found, methods = np.full(len(posed), np.nan), [""] * len(posed)
+    left = {i: problem for i, problem in enumerate(posed) if isinstance(problem, Problem)}
+
+    def work(chunk: Chunk, positions: list[int]) -> Iterable[Any]:
+        rows = np.arange(len(positions))
+        at = chunk.at_values(rows, np.array([values[i] for i in positions]), False).at
+        return np.where(at.accuracy.inaccurate, np.nan, at.loglik)
+
+    while left:
+        for i, loglik in for_each_chunk(left.items(), len(left), work).items():
+            found[i], (objective, *others) = loglik, left[i].objectives
+            methods[i], left[i] = objective.method, left[i]._replace(objectives=tuple(others))
+        left = {i: one for i, one in left.items() if np.isnan(found[i]) and one.objectives}
+    return found, methods

@@ -1,0 +1,62 @@
+"""A candidate's problem, posed so that it needs no program of its own.
+
+The rounded program of `models/rounded.py` serves most candidates. It cannot serve long periods,
+many gaps or collinear regressors. There a candidate is a wider ARIMA with its last lags held at
+zero, so the wider model's program serves all that are nested in it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jssm.data.series import Series
+from jssm.estimation.problem import Case, Estimate, Evaluation, Objective, Problem
+from jssm.models.parameters import ParameterSpace
+from jssm.posing.problems import Recipe, pose
+
+
+@dataclasses.dataclass(frozen=True)
+class Nested(Objective):
+    """The objective of a wider model, for a space that has only some of its parameters."""
+
+    wider: Objective
+    space: ParameterSpace
+
+    method = property(lambda self: self.wider.method)
+    one_kernel = property(lambda self: self.wider.one_kernel)
+
+    def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
+        inner, places = self.wider.embedding(self.space)
+        return inner, places[[self.space.names.index(name) for name in space.names]]
+
+    def most_at_once(self, wide: bool) -> int | None:
+        return self.wider.most_at_once(wide)
+
+    def arrays(self, cases: Sequence[Case]) -> Any:
+        return self.wider.arrays(cases)
+
+    def prepare(self, row: Any) -> Any:
+        return self.wider.prepare(row)
+
+    def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
+        return self.wider.loglik(values, row)
+
+
+def pose_within(own: Recipe, wider: Recipe, series: Series, general: bool) -> Problem | Estimate:
+    """The problem of a candidate, by the `general` filters or else by the rank-one recursion.
+
+    The latter has no other route to fall back on. It fails next to a unit root, where a candidate
+    would not be chosen anyway.
+    """
+    recipe = wider if general or own.builder.rounded is None else own
+    problem = pose(recipe, series, "auto")
+    if isinstance(problem, Estimate):
+        return problem
+    ways = [way for way in problem.objectives if (way.method != "rank_one") == general]
+    if recipe is own:
+        return problem._replace(objectives=tuple(ways) or problem.objectives)
+    nested = tuple(Nested(way, wider.space) for way in ways or problem.objectives)
+    return Problem(own.space, nested, problem.case._replace(gauge=np.ones(len(own.space.names))))

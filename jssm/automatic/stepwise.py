@@ -1,0 +1,223 @@
+"""The search for ARIMA orders, for all the series of a batch at once.
+
+Each round fits the untried neighbours of every series' best model, as one batch. A series' models
+all have the same differences and regressors, so their diffuse likelihoods are of the same
+observations. A constant is the exception: as a diffuse state it would use up one more. So it is
+scored as a parameter, at the value that maximises the likelihood of the model without it.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.automatic import batches
+from jssm.automatic.arima import AutoARIMA, with_part
+from jssm.automatic.candidates import Candidates
+from jssm.automatic.differences import differences, without
+from jssm.automatic.nested import pose_within
+from jssm.automatic.period import period_of
+from jssm.base.status import FitStatus
+from jssm.components.arima import ARIMA
+from jssm.data.series import Series
+from jssm.devices.workers import Workers
+from jssm.estimation.problem import Estimate
+from jssm.models.model import Model
+from jssm.posing.problems import pose
+
+_NEAR_THE_CIRCLE = 1 / 1.01  # the modulus of an inverse root
+_FAINTEST = 1e-6  # the share of the constant that the regressors must leave
+
+
+class Orders(NamedTuple):
+    """What the search varies."""
+
+    p: int
+    q: int
+    P: int
+    Q: int
+    constant: bool
+
+
+class Score(NamedTuple):
+    """How a candidate has fared. One that cannot be chosen has NaN for its AICc."""
+
+    loglik: float
+    aicc: float
+    status: str
+
+
+@functools.lru_cache(maxsize=1024)
+def _candidate(base: Model, place: int, orders: Orders, d: int, D: int, period: int) -> Model:
+    p, q, P, Q, constant = orders
+    seasonal = (P, D, Q, period) if P or D or Q else (0, 0, 0, 0)
+    name = base._components[place].name
+    return with_part(base, place, ARIMA((p, d, q), seasonal, constant=constant, name=name))
+
+
+def _has_unit_root(orders: Orders, values: Any) -> bool:
+    factors = np.split(values, np.cumsum(orders[:4]))[:4]
+    each = [sign * x for sign, x in zip((-1, 1, -1, 1), factors, strict=True) if len(x)]
+    inverse_roots = (x if len(x) == 1 else np.roots([1, *x]) for x in each)
+    return any(np.abs(roots).max() > _NEAR_THE_CIRCLE for roots in inverse_roots)
+
+
+class OrderSearch:
+    """One series' search. `base` is its model, with any ARIMA at `place`."""
+
+    def __init__(self, wanted: AutoARIMA, base: Model, place: int, series: Series) -> None:
+        self._base, self._place, self.series = base, place, series
+        self.period, y = period_of(series, wanted.period), series.y
+        if wanted.D and self.period == 1:
+            raise ValueError(f"D is {wanted.D}, but y has no seasonal dates. Give the period.")
+        x = np.hstack([np.empty((len(y), 0)), *(k for k in base._known(series) if k is not None)])
+        self.d, self.D = differences(y, x, self.period, wanted.d, wanted.D)
+        self._constants = self._allowed_constants(wanted.constant, x)
+        self._count = n = int(np.count_nonzero(~np.isnan(y)))
+        cycles = n // (3 * self.period) * (self.period > 1)
+        own = min(n // 3, self.period - 1) if cycles else n // 3
+        limits = wanted.max_p, wanted.max_q, wanted.max_P, wanted.max_Q
+        self._most: list[int] = np.minimum(limits, (own, own, cycles, cycles)).tolist()
+        self._widest = wanted.max_p, wanted.max_q
+        self.general = False  # whether the rank-one recursion has failed even for white noise
+        self.scores: dict[Orders, Score] = {}
+
+    def _allowed_constants(self, wanted: bool | None, x: np.ndarray) -> tuple[bool, ...]:
+        """The choices for the constant. It also finds the series for `shifted`."""
+        y, order = self.series.y, self.d + self.D
+        steps = np.flatnonzero(~np.isnan(y))
+        if wanted is False or order > 1 or not len(steps):
+            return (False,)
+        # What the diffuse states absorb changes no likelihood, and would only cost digits.
+        columns = np.column_stack([y[steps], (steps + 1.0) ** order, x[steps]])
+        if order:
+            columns = columns - columns[:1]
+            _, seasons, counts = np.unique(
+                steps % self.period**self.D, return_inverse=True, return_counts=True
+            )
+            means = np.array([np.bincount(seasons, column) / counts for column in columns.T]).T
+            columns = columns - means[seasons]
+        rest, effect = without(columns[:, 2:], columns[:, :2]).T
+        if not np.linalg.norm(effect) > _FAINTEST * np.linalg.norm(columns[:, 1]):
+            return (False,)
+        rest = rest - effect * (effect @ rest / (effect @ effect))
+        self._shifts = steps, rest, effect * np.abs(rest).max() / np.abs(effect).max()
+        # Dummies leave out their first level, which the constant then stands for.
+        return (True,) if wanted or (self.series.levels and not order) else (False, True)
+
+    @functools.cached_property
+    def shifted(self) -> list[Series]:
+        """The series less each of three evenly spaced constants about its least-squares one."""
+        (steps, rest, effect), found = self._shifts, []
+        for multiple in (-1, 0, 1):
+            y = np.full(len(self.series), np.nan)
+            y[steps] = rest + multiple * effect
+            found.append(dataclasses.replace(self.series, y=y))
+        return found
+
+    def model(self, orders: Orders) -> Model:
+        """The whole model with these orders."""
+        return _candidate(self._base, self._place, orders, self.d, self.D, self.period)
+
+    def pose(self, orders: Orders, series: Series) -> batches.Posed:
+        """The problem of a candidate, for this search's series or a shifted one."""
+        own, seasonal = batches.quick_recipe(self.model(orders)), max(orders.P, orders.Q)
+        if not any(orders[:4]):
+            return pose(own, series, "auto")
+        wider = self.model(Orders(*self._widest, seasonal, seasonal, orders.constant))
+        return pose_within(own, batches.quick_recipe(wider), series, self.general)
+
+    def _ranked(self) -> list[Orders]:
+        def key(orders: Orders) -> tuple[bool, float, int]:
+            aicc = self.scores[orders].aicc
+            return (True, 0.0, sum(orders)) if np.isnan(aicc) else (False, aicc, sum(orders))
+
+        return sorted(self.scores, key=key)
+
+    @property
+    def best(self) -> Orders:
+        """The orders with the lowest AICc, or the fewest lags if none has one."""
+        best = self._ranked()[0]
+        simplest = Orders(0, 0, 0, 0, self._constants[-1] and self.d + self.D == 0)
+        return simplest if np.isnan(self.scores[best].aicc) and simplest in self.scores else best
+
+    def _proposals(self) -> Iterator[Orders]:
+        if not self.scores:
+            yield from (Orders(0, 0, 0, 0, constant) for constant in self._constants)
+        elif not np.isfinite(self.scores[best := self.best].aicc):
+            return
+        elif len(self.scores) == len(self._constants) and any(self._most):
+            for lags in ((1, 0, 1, 0), (0, 1, 0, 1), (2, 2, 1, 1)):
+                p, q, P, Q = map(min, lags, self._most)
+                yield Orders(p, q, P, Q, self._constants[-1])
+        else:
+            p, q, P, Q, constant = best
+            for i, j in itertools.product((0, -1, 1), repeat=2):
+                yield Orders(p + i, q + j, P, Q, constant)
+                yield Orders(p, q, P + i, Q + j, constant)
+            yield from (best._replace(constant=other) for other in self._constants)
+
+    def untried(self) -> list[Orders]:
+        """The candidates of the next round. There are none when the search has ended."""
+        return [
+            orders
+            for orders in dict.fromkeys(self._proposals())
+            if orders not in self.scores
+            and all(0 <= k <= most for k, most in zip(orders, self._most, strict=False))
+        ]
+
+    def score(self, orders: Orders, estimate: Estimate, loglik: float) -> Score:
+        """A candidate's score, from its estimate and its comparable log-likelihood."""
+        n, k = self._count - estimate.rank + orders.constant, sum(orders) + 1
+        if estimate.status == FitStatus.DEGENERATE:
+            return Score(loglik, -np.inf if n > k else np.nan, str(estimate.status))
+        if estimate.values is None or not np.isfinite(loglik):
+            failure = FitStatus.NOT_FINITE if np.isfinite(estimate.loglik) else estimate.status
+            return Score(np.nan, np.nan, str(failure))
+        if n <= k + 1:
+            return Score(loglik, np.nan, str(FitStatus.TOO_SHORT))
+        return Score(loglik, 2 * k * n / (n - k - 1) - 2 * loglik, str(estimate.status))
+
+    def candidates(self, chosen: Orders) -> Candidates:
+        """All the models that were tried, the chosen one first."""
+        ranked = sorted(self._ranked(), key=lambda orders: orders != chosen)
+        rows = [(p, self.d, q, P, self.D, Q, self.period, c) for p, q, P, Q, c in ranked]
+        loglik, aicc, status = zip(*(self.scores[orders] for orders in ranked), strict=True)
+        return Candidates(np.array(rows), np.array(loglik), np.array(aicc), status)
+
+
+def scores(tried: Sequence[tuple[OrderSearch, Orders]], found: Sequence[Estimate]) -> list[Score]:
+    """The scores of fitted candidates."""
+    loglik = np.array([estimate.loglik for estimate in found])
+    shifted = [i for i, (_, one) in enumerate(tried) if one.constant and np.isfinite(loglik[i])]
+    posed, points = [], []
+    for i in shifted:
+        (search, orders), values = tried[i], found[i].values
+        assert values is not None
+        posed += [search.pose(orders._replace(constant=False), one) for one in search.shifted]
+        points += [values] * 3
+    # The log-likelihood is quadratic in the constant, so three values give its maximum.
+    below, middle, above = batches.logliks(posed, points)[0].reshape(-1, 3).T
+    curvature = 2 * middle - below - above
+    loglik[shifted] = middle + (above - below) ** 2 / np.where(curvature > 0, 8 * curvature, np.nan)
+    each = zip(tried, found, loglik.tolist(), strict=True)
+    return [search.score(orders, estimate, own) for (search, orders), estimate, own in each]
+
+
+def search_orders(searches: Sequence[OrderSearch], workers: Workers, large: bool) -> None:
+    """Take every search to its end."""
+    while tried := [(search, orders) for search in searches for orders in search.untried()]:
+        tried.sort(key=lambda pair: (pair[1], pair[0].d, pair[0].D))  # Then chunks fill in turn.
+        posed = (search.pose(orders, search.series) for search, orders in tried)
+        found = batches.estimates(posed, len(tried), workers, large)
+        each = zip(tried, found, scores(tried, found), strict=True)
+        for (search, orders), estimate, score in each:
+            search.general |= not any(orders[:4]) and estimate.method != "rank_one"
+            # Such a root is a difference too few or too many, or cancels another.
+            if np.isfinite(score.aicc) and _has_unit_root(orders, estimate.values):
+                score = Score(score.loglik, np.nan, "near_unit_root")
+            search.scores[orders] = score
+        searches = list({id(search): search for search, _ in tried}.values())
