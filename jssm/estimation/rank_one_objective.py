@@ -101,7 +101,9 @@ class RankOneObjective(Objective):
             return None
         span = _span(case)
         n = span.stop - span.start
-        columns = 0 if n == case.scalars else round_up(n - case.scalars + 1, 8) - 1
+        # The series of a forecast share one horizon, so finer sizes cost them few programs.
+        fine = 2 if case.ahead else 1
+        columns = 0 if n == case.scalars else round_up(n - case.scalars + 1, 8, fine) - 1
         if columns > min(max(case.states, _MOST_GAPS[0]), _MOST_GAPS[1]):
             return None
         buffer = round_up(n + 1 - len(builder.unit_roots.polynomial), _SMALLEST_BUFFER)

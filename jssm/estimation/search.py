@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jssm.base.status import FitStatus
 from jssm.estimation.optimiser import ending
@@ -37,6 +37,7 @@ class Starts(NamedTuple):
     doubtful: Bool[np.ndarray, " series"]  # the objective is inaccurate for this series
     reserves: Float[np.ndarray, "series reserves k"]  # the next best
     reserve_loglik: Float[np.ndarray, "series reserves"]
+    steps: Int[np.ndarray, " series"]  # that an earlier search took to get there
 
 
 class Resting(NamedTuple):
@@ -44,6 +45,7 @@ class Resting(NamedTuple):
 
     free: Vector
     scale: float
+    steps: int
 
 
 class Found(NamedTuple):
@@ -95,15 +97,16 @@ def choose_starts(chunk: Chunk, settings: Settings) -> Starts:
         starts = placed(usable, settings.start, fixed)
         order = _ranked(loglik := chunk.screen(rows, starts, usable).loglik)
     tries, reserves = ((rows[:, None], which) for which in space.chosen(order))
-    return Starts(starts[tries], scale, exact, best, doubtful, starts[reserves], loglik[reserves])
+    in_reserve = starts[reserves], loglik[reserves]
+    return Starts(starts[tries], scale, exact, best, doubtful, *in_reserve, 0 * rows)
 
 
 def _resumed(chunk: Chunk, ends: Sequence[Resting]) -> Starts:
     """One start for each series: where the search on a less accurate objective came to rest."""
-    rows, (free, scale) = np.arange(len(ends)), map(np.array, zip(*ends, strict=True))
+    rows, (free, scale, steps) = np.arange(len(ends)), map(np.array, zip(*ends, strict=True))
     at = take(chunk.screen(rows, free[:, None], scale), (rows, 0))
     no, none = np.zeros(len(rows), bool), np.empty((len(rows), 0, free.shape[1]))
-    return Starts(free[:, None], scale, no, at, ~np.isfinite(at.loglik), none, none[..., 0])
+    return Starts(free[:, None], scale, no, at, ~np.isfinite(at.loglik), none, none[..., 0], steps)
 
 
 def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
@@ -246,7 +249,7 @@ def _highest(chunk: Chunk, rows: np.ndarray, starts: Starts, settings: Settings)
         plausible = (loglik > end.height - _PLAUSIBLE) & (free != first).any(axis=1)
         if len(some := np.flatnonzero(plausible)):
             keep_better(end, some, search_from(rows[some], free[some]))
-    return end
+    return end._replace(steps=end.steps + starts.steps[rows])
 
 
 def estimates_at(
@@ -299,5 +302,6 @@ def search(chunk: Chunk, settings: Settings, last: bool, before: Sequence[Any]) 
             found[i] = Found(one, accuracy)
         near = end.at.accuracy.inaccurate & np.isfinite(end.at.accuracy.loss) & end.converged
         for j in np.flatnonzero(near):
-            found[rows[j]] = found[rows[j]]._replace(resting=Resting(end.free[j], scale[j]))
+            resting = Resting(end.free[j], scale[j], end.steps[j])
+            found[rows[j]] = found[rows[j]]._replace(resting=resting)
     return found

@@ -17,6 +17,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
+from jssm.base import backend
 from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil, with_derivatives_of
 from jssm.base.batching import branch, where
 from jssm.base.runtime import is_traced
@@ -145,6 +146,18 @@ def raise_on_failure(code: Int[Array, ""], ssm: StateSpace) -> None:
         raise ValueError(status.message)
 
 
+def _mended(
+    route: Route, sparsity: Any, ssm: StateSpace, data: Data, work: Any, first: Checked
+) -> Outcome:
+    """The outcome of a pass, or of one on this route if it is inaccurate and that is better."""
+
+    def better_of_two() -> Outcome:
+        second, accuracy = checked_pass(work[0], ssm, data, work[1], route, sparsity)
+        return where(_is_better(accuracy, first[1]), second, first[0])
+
+    return branch(first[1].inaccurate, better_of_two, lambda: first[0])
+
+
 def solver(
     like: StateSpace, plan: Plan | None, method: str, collapse_after: int | None = None
 ) -> Callable[..., Outcome]:
@@ -165,12 +178,13 @@ def solver(
         @jax.custom_jvp
         def chosen(ssm: StateSpace, data: Data) -> Outcome:
             first, accuracy = on(route, ssm, data)
-
-            def better_of_two() -> Outcome:
-                second, its_accuracy = on(fallback, ssm, data)
-                return where(_is_better(its_accuracy, accuracy), second, first)
-
-            return branch(accuracy.inaccurate, better_of_two, lambda: first) if auto else first
+            if not auto:
+                return first
+            mend: Any = functools.partial(_mended, fallback, sparsity)
+            if is_traced(accuracy.inaccurate):  # Of a batch of systems, a CPU mends only some.
+                mend = backend.with_fast_form(mend, mend)
+            inputs = ssm, data, (task, plan), (first, accuracy)
+            return branch(accuracy.inaccurate, lambda: mend(*inputs), lambda: first)
 
         def chosen_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
             moved = set(moved_fields(vars(tangents[0]))) & set(_GEOMETRY)

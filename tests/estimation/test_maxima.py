@@ -126,6 +126,21 @@ def test_the_invertible_form_of_a_moving_average_has_the_same_autocovariances(se
     assert_allclose(autocovariances(*found), autocovariances(lags, cov[triangle]), atol=1e-9)
 
 
+@pytest.mark.parametrize("apart", [1e-3, 1e-5])  # The first is resumed, the second begun anew.
+def test_a_search_that_changes_route_ends_where_one_on_the_last_route_does(apart):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    x[1] = x[0] + apart
+    level, slope = rng.normal(0, [[0.3], [0.1]], (2, 100)).cumsum(axis=1)
+    y = level + slope * x + rng.normal(size=100)
+    model = jssm.Level() + jssm.Regression(drifting=True) + jssm.Irregular()
+    fit, expected = (jssm.fit(model, y, exog=x, method=way) for way in ("auto", "augmented"))
+    assert (fit.method, fit.converged) == ("augmented", True)
+    assert fit.steps >= expected.steps - 2
+    assert_allclose(fit.loglik, expected.loglik, rtol=1e-12)
+    assert_allclose([*fit.params.values()], [*expected.params.values()], rtol=1e-6)
+
+
 def test_a_faint_autoregression_beside_a_level_is_found():
     fit = jssm.fit(jssm.Level() + jssm.ARIMA((1, 0, 0)), np.log(M3[2651].x))
     assert fit.loglik > 83.893 - 5e-4

@@ -36,6 +36,17 @@ def test_auto_leaves_the_fast_route_only_for_lost_digits(name, route):
     assert jssm.smooth(*HARD[name]()).method == route
 
 
+def test_in_a_batch_of_systems_each_takes_its_own_route():
+    time = np.arange(N, dtype=float)
+    systems = [structural(polynomial(0.5), regressors(x)) for x in (time**2, 1.7e9 + 60 * time)]
+    y = observe(systems[0], N)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *systems)
+    found = jax.jit(jax.vmap(jssm.loglik, (0, None)))(stacked, y)
+    assert_allclose(found, [oracle(ssm, y).loglik for ssm in systems], rtol=1e-7)
+    with pytest.raises(FloatingPointError):
+        jssm.loglik(systems[1], y, method="exact")
+
+
 def test_a_named_route_refuses_what_it_cannot_answer():
     with pytest.raises(FloatingPointError, match="method='auto'"):
         jssm.smooth(*HARD["timestamp_regressor"](), method="exact")
