@@ -19,6 +19,9 @@ from jax.interpreters import ad, batching, mlir
 Jaxpr: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
 Function = Callable[..., Any]
 Finish = Callable[[Jaxpr], Function]
+# The plain form is batched only once it is needed, as most programs for a CPU never do. None means
+# that it is the fast form.
+Plain = Callable[[], Jaxpr] | None
 
 FAST_FORM = core.Primitive("fast_form")
 FAST_FORM.multiple_results = True
@@ -30,16 +33,18 @@ def with_fast_form(plain: Function, fast: Function, finish: Finish = core.jaxpr_
     def call(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
         leaves, in_first = jax.tree.leaves(args), len(jax.tree.leaves(args[0]))
-        quick = traced if fast is plain else jax.make_jaxpr(fast)(*args)
+        forms: dict[str, Any] = {"plain": None, "fast": traced}
+        if fast is not plain:
+            forms = {"plain": lambda: traced, "fast": jax.make_jaxpr(fast)(*args)}
         looped = tuple(i < in_first for i in range(len(leaves)))
-        out = FAST_FORM.bind(*leaves, plain=traced, fast=quick, finish=finish, looped=looped)
+        out = FAST_FORM.bind(*leaves, **forms, finish=finish, looped=looped)
         return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
     return call
 
 
-def _plain(*args: Any, plain: Jaxpr, **_: Any) -> Any:
-    return core.jaxpr_as_fun(plain)(*args)
+def _plain(*args: Any, plain: Plain, fast: Jaxpr, **_: Any) -> Any:
+    return core.jaxpr_as_fun(plain() if plain else fast)(*args)
 
 
 def _fast(*args: Any, fast: Jaxpr, finish: Finish, **_: Any) -> Any:
@@ -58,9 +63,9 @@ def _with_some(function: Callable[..., Any], args: Sequence[Any]) -> Callable[..
     return lambda some: function(*(some.get(i, arg) for i, arg in enumerate(args)))
 
 
-def _jvp(primals: Any, tangents: Any, *, plain: Jaxpr, **_: Any) -> Any:
+def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
     moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    function = _with_some(core.jaxpr_as_fun(plain), primals)
+    function = _with_some(functools.partial(_plain, **params), primals)
     out, changes = jax.jvp(function, ({i: primals[i] for i in moved},), (moved,))
     return out, [ad.Zero(jax.typeof(t)) if t.dtype == jax.dtypes.float0 else t for t in changes]
 
@@ -68,27 +73,29 @@ def _jvp(primals: Any, tangents: Any, *, plain: Jaxpr, **_: Any) -> Any:
 def _vmap(_: Any, args: Any, axes: Any, **params: Any) -> Any:
     batched = [i for i, axis in enumerate(axes) if axis is not None]
     if not batched:
-        return FAST_FORM.bind(*args, **params), [None] * len(params["plain"].out_avals)
+        return FAST_FORM.bind(*args, **params), [None] * len(params["fast"].out_avals)
+    types, axes = [jax.typeof(x) for x in args], tuple(axes)
 
-    def together(jaxpr: Jaxpr) -> Jaxpr:
-        return jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes)))(*args)
+    def together(function: Function) -> Jaxpr:
+        return jax.make_jaxpr(jax.vmap(function, axes))(*types)
 
     def one_by_one(*args: Any) -> Any:
         rows = {i: jnp.moveaxis(args[i], axes[i], 0) for i in batched}
         return lax.map(_with_some(functools.partial(FAST_FORM.bind, **params), args), rows)
 
-    plain = together(params["plain"])
+    plain: Plain = functools.cache(lambda: together(functools.partial(_plain, **params)))
     if any(params["looped"][i] for i in batched):
-        fast = jax.make_jaxpr(one_by_one)(*args)
+        fast = jax.make_jaxpr(one_by_one)(*types)
     else:
-        fast = plain if params["fast"] is params["plain"] else together(params["fast"])
-    params |= {"plain": plain, "fast": fast, "finish": core.jaxpr_as_fun}
-    out = FAST_FORM.bind(*args, **params)
+        fast, plain = together(core.jaxpr_as_fun(params["fast"])), params["plain"] and plain
+    out = FAST_FORM.bind(
+        *args, **params | {"plain": plain, "fast": fast, "finish": core.jaxpr_as_fun}
+    )
     return out, [0] * len(out)
 
 
 FAST_FORM.def_impl(_plain)
-FAST_FORM.def_abstract_eval(lambda *_, plain, **__: plain.out_avals)
+FAST_FORM.def_abstract_eval(lambda *_, fast, **__: fast.out_avals)
 mlir.register_lowering(FAST_FORM, mlir.lower_fun(_plain))
 mlir.register_lowering(FAST_FORM, _lower_fast, platform="cpu")
 ad.primitive_jvps[FAST_FORM] = _jvp

@@ -22,7 +22,7 @@ from jssm.base.runtime import is_traced
 from jssm.base.status import AUGMENTING, Route, Status
 from jssm.kalman.forward import Forward, run_forward
 from jssm.kalman.records import Answer
-from jssm.routes.plan import Plan, surely_identified, unplanned
+from jssm.routes.plan import Plan, beyond_doubt, surely_identified, unplanned
 from jssm.system.checks import is_valid
 from jssm.system.observations import Data
 from jssm.system.sparse import Pattern, find_pattern
@@ -58,6 +58,8 @@ class Accuracy(NamedTuple):
 
 
 Checked = tuple[Outcome, Accuracy]
+# With the number of diffuse directions that an exact pass has identified beyond doubt.
+Counted = tuple[Outcome, Accuracy, Int[Array, ""]]
 
 
 def first_that_holds(*conditions: tuple[Status, Any]) -> Int[Array, ""]:
@@ -68,7 +70,9 @@ def first_that_holds(*conditions: tuple[Status, Any]) -> Int[Array, ""]:
     return status
 
 
-def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, found: Any) -> Checked:
+def _judge(
+    forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, valid: Any, found: Any
+) -> Counted:
     """The status of a pass, and whether another route should be tried.
 
     A pass whose diffuse rank is below the one that was surely `found` has lost some to rounding.
@@ -87,7 +91,7 @@ def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, fou
     # A rank that rounding could have changed is no evidence against the plan.
     mismatch = xp.logical_not(fits_gaps) | (planned & ~fits_rank & (rank_loss < epsilon(y, _DOUBT)))
     status = first_that_holds(
-        (Status.INVALID_SYSTEM, ~is_valid(vars(xp.stop_gradient(forward.ssm)))),
+        (Status.INVALID_SYSTEM, xp.logical_not(valid)),
         (Status.INVALID_DATA, xp.isinf(y).any()),
         (Status.PLAN_MISMATCH, mismatch),
         (Status.INACCURATE, ~(trusted & fits_rank)),
@@ -103,7 +107,7 @@ def _judge(forward: Forward, answer: Answer, fits_gaps: Any, fits_rank: Any, fou
     route = xp.asarray(int(forward.route), xp.int32)
     loss = xp.stop_gradient(xp.where(reliable, xp.maximum(loss, answer.worst_loss), xp.inf))
     accuracy = Accuracy(usable & ~(sure & reliable), usable & bypassed, loss)
-    return Outcome(value, loglik, status, route), accuracy
+    return Outcome(value, loglik, status, route), accuracy, beyond_doubt(totals.rank, rank_loss)
 
 
 Task = Callable[[Forward], Answer]  # a pytree too: see jax.tree_util.Partial
@@ -116,7 +120,7 @@ def sparsity_of(ssm: StateSpace, plan: Plan | None) -> Pattern | None:
     return None if is_traced(ssm.transition) else find_pattern(ssm.transition)
 
 
-def checked_pass(
+def counted_pass(
     task: Task,
     ssm: StateSpace,
     data: Data,
@@ -124,34 +128,46 @@ def checked_pass(
     route: Route,
     sparsity: Pattern | None = None,
     head: int | None = None,
-) -> Checked:
+    identified: Array | None = None,
+) -> Counted:
     """Run a task on one route, with every check and no fallback.
 
     Without a plan, the exact and collapsed routes are ordinary filters after `head` steps.
+    `identified` is that of an exact pass which found the system valid. Neither is checked again.
     """
     sparsity = sparsity if route in (Route.EXACT, Route.COLLAPSED) else None
     # Only the runs are static, so plans that differ in their gaps alone share a program.
     runs = unplanned(ssm, len(data.values), head, route) if plan is None else plan._runs
     pattern = None if plan is None else (plan._observed, plan.diffuse_rank)
-    return _compiled_pass(ssm, data, pattern, task, route=route, runs=runs, sparsity=sparsity)
+    static = {"route": route, "runs": runs, "sparsity": sparsity}
+    return _compiled_pass(ssm, data, pattern, task, identified, **static)
+
+
+def checked_pass(*args: Any, **options: Any) -> Checked:
+    """`counted_pass` without the count."""
+    return counted_pass(*args, **options)[:2]
 
 
 @compiled
-def _compiled_pass(ssm: StateSpace, data: Data, pattern: Any, task: Task, **static: Any) -> Checked:
+def _compiled_pass(ssm: StateSpace, data: Data, pattern: Any, *rest: Any, **static: Any) -> Counted:
     # With the plan's own gaps, a batch of series on one system shares the covariance recursion.
     gaps, rank = (data.observed, None) if pattern is None else pattern
     function: Callable[..., Any] = functools.partial(_traced_pass, **static)
     if static["route"] == Route.EXACT:
         function = as_kernel(function)
-    return function((ssm, gaps), data, rank, task)
+    return function((ssm, gaps), data, rank, *rest)
 
 
-def _traced_pass(shared: Any, data: Data, rank: Array | None, task: Task, **static: Any) -> Checked:
+def _traced_pass(
+    shared: Any, data: Data, rank: Array | None, task: Task, identified: Array | None, **static: Any
+) -> Counted:
     ssm, gaps = shared
     forward = run_forward(ssm, data._replace(observed=gaps), **static)
     fixed, found = xp.stop_gradient(ssm), xp.zeros((), xp.int32)
     if forward.folded is not None:  # A collapse needs every direction.
         found = found + fixed.diffuse.shape[1]
+    elif identified is not None:
+        found = identified
     elif forward.estimate is not None:
         # This count goes step by step, so it is skipped where the pass found every direction.
         short = forward.totals.rank < fixed.diffuse.shape[1]
@@ -159,4 +175,5 @@ def _traced_pass(shared: Any, data: Data, rank: Array | None, task: Task, **stat
         found = surely_identified(doubted, gaps)
     fits_gaps = None if rank is None else xp.all(data.observed == gaps)
     fits_rank = rank is None or forward.route in AUGMENTING or xp.all(forward.terms.rank == rank)
-    return _judge(forward, task(forward), fits_gaps, fits_rank, found)
+    valid = identified is not None or is_valid(vars(fixed))
+    return _judge(forward, task(forward), fits_gaps, fits_rank, valid, found)

@@ -26,7 +26,15 @@ from jssm.base.status import AUGMENTING, Route, Status
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
 from jssm.kalman.score import ScoreTask
-from jssm.routes.checked import Accuracy, Checked, Outcome, Task, checked_pass, sparsity_of
+from jssm.routes.checked import (
+    Accuracy,
+    Counted,
+    Outcome,
+    Task,
+    checked_pass,
+    counted_pass,
+    sparsity_of,
+)
 from jssm.routes.differencing import find_differencing, rank_one_loglik, suits_rank_one
 from jssm.routes.plan import Plan, check_plan, try_plan
 from jssm.routes.projection import is_wide, projected_score
@@ -147,12 +155,15 @@ def raise_on_failure(code: Int[Array, ""], ssm: StateSpace) -> None:
 
 
 def _mended(
-    route: Route, sparsity: Any, ssm: StateSpace, data: Data, work: Any, first: Checked
+    routes: tuple[Route, Route], ssm: StateSpace, data: Data, work: Any, first: Counted
 ) -> Outcome:
-    """The outcome of a pass, or of one on this route if it is inaccurate and that is better."""
+    """The outcome on the first route, or if it is inaccurate the better of the two."""
+    # A user's program holds both passes, and is smaller if the second repeats no check.
+    vetted = routes == (Route.EXACT, Route.AUGMENTED) and is_traced(first)
+    (task, plan), identified = work, first[2] if vetted else None
 
     def better_of_two() -> Outcome:
-        second, accuracy = checked_pass(work[0], ssm, data, work[1], route, sparsity)
+        second, accuracy = checked_pass(task, ssm, data, plan, routes[1], identified=identified)
         return where(_is_better(accuracy, first[1]), second, first[0])
 
     return branch(first[1].inaccurate, better_of_two, lambda: first[0])
@@ -172,18 +183,18 @@ def solver(
     fallback = Route.SQUARE_ROOT if plan is not None and plan._runs[0].fades else Route.AUGMENTED
 
     def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
-        def on(route: Route, ssm: StateSpace, data: Data) -> Checked:
-            return checked_pass(task, ssm, data, plan, route, sparsity, collapse_after)
+        def on(route: Route, ssm: StateSpace, data: Data) -> Counted:
+            return counted_pass(task, ssm, data, plan, route, sparsity, collapse_after)
 
         @jax.custom_jvp
         def chosen(ssm: StateSpace, data: Data) -> Outcome:
-            first, accuracy = on(route, ssm, data)
+            first, accuracy, _ = counted = on(route, ssm, data)
             if not auto:
                 return first
-            mend: Any = functools.partial(_mended, fallback, sparsity)
+            mend: Any = functools.partial(_mended, (route, fallback))
             if is_traced(accuracy.inaccurate):  # Of a batch of systems, a CPU mends only some.
                 mend = backend.with_fast_form(mend, mend)
-            inputs = ssm, data, (task, plan), (first, accuracy)
+            inputs = ssm, data, (task, plan), counted
             return branch(accuracy.inaccurate, lambda: mend(*inputs), lambda: first)
 
         def chosen_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

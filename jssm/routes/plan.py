@@ -99,10 +99,15 @@ def try_plan(ssm: StateSpace, data: Data) -> Plan | None:
     return Plan(found.rank, observed, ssm.diffuse.shape, runs, bool(found.bypassed), *hints)
 
 
+def beyond_doubt(rank: Int[Array, ""], loss: Float[Array, ""]) -> Int[Array, ""]:
+    """A count of identified diffuse directions, or zero if its loss leaves it in doubt."""
+    return xp.where(loss < epsilon(loss, -1 / 5), rank, 0)
+
+
 def surely_identified(ssm: StateSpace, observed: Bool[Array, "n p"]) -> Int[Array, ""]:
-    """The number of identified diffuse directions, or zero if rounding leaves that in doubt."""
+    """The number of diffuse directions that are identified `beyond_doubt`."""
     found = _ranks(ssm.design, ssm.transition, ssm.diffuse, observed)
-    return xp.where(found.loss < epsilon(found.loss, -1 / 5), found.rank.sum(), 0)
+    return beyond_doubt(found.rank.sum(), found.loss)
 
 
 def unplanned(ssm: StateSpace, n: int, head: int | None, route: Route) -> tuple[Run, ...]:

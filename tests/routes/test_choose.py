@@ -131,6 +131,7 @@ def test_the_augmented_route_refuses_where_it_would_lose_a_direction_that_has_de
     )
     y = np.append(np.full(1000, np.nan), np.random.default_rng(0).normal(size=20))
     expected = oracle(ssm, y, smooth=False, digits=200).loglik
-    assert jssm.loglik(ssm, y) == pytest.approx(expected, rel=1e-9)
+    for loglik in (jssm.loglik, jax.jit(jssm.loglik)):
+        assert loglik(ssm, y) == pytest.approx(expected, rel=1e-9)
     with pytest.raises(FloatingPointError):
         jssm.loglik(ssm, y, method="augmented")
