@@ -23,6 +23,7 @@ from jssm.components.several import common, correlated, independent
 from jssm.components.structural import Irregular, Level, Spline, Trend
 from jssm.components.varma import VARMA
 from jssm.inference.filtering import Collapsed, filter, plan
+from jssm.inference.importance import ImportanceSample, importance_sample
 from jssm.inference.initial import InitialEstimate, fix_start, initial_estimate
 from jssm.inference.likelihood import Concentrated, concentrated_loglik, loglik, score
 from jssm.inference.results import ColouredSmoothResult, FilterResult, SmoothResult
@@ -37,6 +38,7 @@ from jssm.results.fitted_model import FittedModel
 from jssm.results.forecast import Forecast
 from jssm.routes.plan import Plan
 from jssm.system.coloured import Coloured
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.statespace import StateSpace
 from jssm.system.stationary import stationary_start
 
@@ -62,11 +64,13 @@ __all__ = [
     "Fits",
     "FittedModel",
     "Forecast",
+    "ImportanceSample",
     "InitialEstimate",
     "Intervention",
     "Irregular",
     "Level",
     "Model",
+    "NonGaussian",
     "Plan",
     "Regression",
     "Route",
@@ -87,6 +91,7 @@ __all__ = [
     "fit_many",
     "fit_variances",
     "fix_start",
+    "importance_sample",
     "independent",
     "initial_estimate",
     "loglik",

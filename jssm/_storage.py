@@ -32,11 +32,11 @@ FORMAT = 2
 _STORED = {
     "base": "Status Route FitStatus",
     "data": "BoxCox Calendar Labels LongForm LongRows Series Timetable",
-    "system": "Coloured _SparseRows StateSpace",
+    "system": "Coloured NonGaussian _SparseRows StateSpace",
     "kalman": "Run",
     "routes": "Differencing Plan",
     "inference": "Collapsed InitialEstimate Concentrated Start FilterResult SmoothResult "
-    "ColouredSmoothResult Draws",
+    "ColouredSmoothResult Draws ImportanceSample",
     "models": "Bound Variance Between Covariance Free VectorStationary Model",
     "components": "ARIMA Custom DynamicFactor Seasonal Cycle Regression Intervention _Independent "
     "_Correlated _Common Level Trend Spline Irregular VARMA",

@@ -7,8 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """
-    _xla base _storage devices data system kalman routes inference models components estimation
-    posing results automatic api
+    _xla base _storage devices data system kalman routes nongaussian inference models components
+    estimation posing results automatic api
     multiscale.models multiscale datasets
 """.split()  # noqa: SIM905
 

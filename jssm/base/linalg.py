@@ -171,19 +171,25 @@ def principal_axes(wide: Float[Array, "k w"]) -> tuple[Float[Array, "k k"], Floa
 
 
 def eliminate(
-    F: Float[Array, "p p"], wanted: Bool[Array, " p"], size: Float[Array, " p"], noisy: Any
+    F: Float[Array, "p p"],
+    wanted: Bool[Array, " p"],
+    size: Float[Array, " p"],
+    noisy: Any,
+    signed: Any = False,
 ) -> tuple[Float[Array, "p p"], Float[Array, " p"], Float[Array, " p"]]:
     """J F J' = diag(f) on the wanted rows, with J unit lower triangular, and each f's loss.
 
-    A pivot that has cancelled to rounding is zero, unless observation noise rules that out.
+    A pivot that has cancelled to rounding is zero, unless observation noise rules that out. A
+    negative one counts only if F is `signed`.
     """
     index = xp.arange(len(F))
 
     def one_row(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
         F, J = carry
         f, terms = F[i, i], xp.stop_gradient(xp.abs(J[i]) @ size) ** 2
-        live = wanted[i] & (f > xp.where(noisy, 0, epsilon(F, 3 / 4) * terms))
-        loss = xp.where(live, terms / xp.stop_gradient(f), xp.inf)
+        pivot = xp.abs(f) if signed else f
+        live = wanted[i] & (pivot > xp.where(noisy, 0, epsilon(F, 3 / 4) * terms))
+        loss = xp.where(live, terms / xp.stop_gradient(pivot), xp.inf)
         if len(F) > 1:
             share = xp.where(live & (index > i), F[:, i] / xp.where(live, f, 1), 0)
             carry = F - xp.outer(share, F[i]), J - xp.outer(share, J[i])

@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     PLAN_MISMATCH = 4
     INVALID_DATA = 5
     INVALID_SYSTEM = 6
+    NO_MODE = 7
 
     @property
     def message(self) -> str:
@@ -38,10 +39,19 @@ _MESSAGES = {
         "plan does not fit this system or the gaps in this y. Make a new one with "
         "jssm.plan(ssm, y), or leave plan out."
     ),
-    Status.INVALID_DATA: "y holds an infinite value. Mark a missing value with NaN.",
+    Status.INVALID_DATA: (
+        "y holds an infinite value, or one that its family cannot take. Mark a missing value with "
+        "NaN."
+    ),
     Status.INVALID_SYSTEM: (
         "The system has a non-finite entry or an invalid covariance. Build it outside jit to get "
         "an error that names the field."
+    ),
+    Status.NO_MODE: (
+        "The posterior of the states has no mode that could be found, so there is no likelihood. "
+        "It rises without end where counts are all zero, in the series, in one season or after an "
+        "intervention, and where regressors separate successes from failures. Drop that term, or "
+        "give its state a finite initial variance."
     ),
 }
 
@@ -71,6 +81,7 @@ class FitStatus(enum.StrEnum):
     NOT_FINITE = "not_finite"
     TOO_SHORT = "too_short"
     INVALID_DATA = "invalid_data"
+    NO_MODE = "no_mode"
 
     @property
     def message(self) -> str:
@@ -92,6 +103,7 @@ _FIT_MESSAGES = {
     FitStatus.NOT_FINITE: "The log-likelihood is not finite at the starting values.",
     FitStatus.TOO_SHORT: "The series has too few observations for the model.",
     FitStatus.INVALID_DATA: "The series is not an array of finite numbers and NaN.",
+    FitStatus.NO_MODE: Status.NO_MODE.message,
 }
 
 

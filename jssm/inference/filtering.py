@@ -26,10 +26,12 @@ from jssm.kalman.records import Answer, Belief
 from jssm.kalman.rounding import smoothing_losses
 from jssm.kalman.step import filter_step
 from jssm.kalman.timeline import Slice, map_steps
+from jssm.nongaussian.densities import separate
 from jssm.routes.choose import settle_plan, solve
 from jssm.routes.coloured import prepare_coloured, whitened
 from jssm.routes.plan import Plan, try_plan
 from jssm.system.coloured import Coloured, check_history_fits, has_regular_steps
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.observations import Data, prepare
 from jssm.system.statespace import StateSpace, unchecked, window
 
@@ -203,7 +205,7 @@ def _from_white(white: FilterResult, *, p: int, m: int) -> FilterResult:
     return dataclasses.replace(white, **fields)
 
 
-def plan(ssm: StateSpace | Coloured, y: Any) -> Plan:
+def plan(ssm: StateSpace | Coloured | NonGaussian, y: Any) -> Plan:
     """Work out, once, at which steps F-infinity is nonzero.
 
     The pattern depends on `design`, `transition`, `diffuse` and the gaps in y, which must be
@@ -222,7 +224,7 @@ def plan(ssm: StateSpace | Coloured, y: Any) -> Plan:
         prepare_coloured(ssm, y)
         y = y if is_traced(y) else read_steps(y, "y", regular=has_regular_steps(ssm))
         ssm = ssm.ssm
-    made = try_plan(*prepare(ssm, y))
+    made = try_plan(*(separate(ssm, y)[:2] if isinstance(ssm, NonGaussian) else prepare(ssm, y)))
     if made is None:
         raise TypeError(
             "jssm.plan needs concrete design, transition, diffuse and y, but one is traced. Call "

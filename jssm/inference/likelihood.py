@@ -20,11 +20,13 @@ from jssm.inference.initial import with_fixed_start
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
 from jssm.kalman.score import ScoreTask
+from jssm.nongaussian.entry import laplace_loglik, laplace_score
 from jssm.routes.choose import Scorer, scorer, solve
 from jssm.routes.coloured import prepare_coloured, settle_gaps, white_form
 from jssm.routes.plan import Plan
 from jssm.system.checks import AXES
 from jssm.system.coloured import Coloured
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.observations import Data, prepare, with_gaps
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -88,7 +90,7 @@ def _design_term(ssm: StateSpace, data: Data, plan: Plan | None, gradient: str) 
 
 
 def loglik(
-    ssm: StateSpace | Coloured,
+    ssm: StateSpace | Coloured | NonGaussian,
     y: Any,
     *,
     plan: Plan | None = None,
@@ -101,6 +103,9 @@ def loglik(
     Here q is the number of diffuse directions that the data identify. Every observed scalar counts
     `-log(2 pi) / 2`, unless it is predicted with zero variance. It is then skipped if the
     prediction is right, and otherwise the result is minus infinity.
+
+    For a `NonGaussian` system it is the same limit of Laplace's approximation. Where the states
+    have no mode it is NaN, with a warning outside `jit`.
 
     Args:
         ssm: The system.
@@ -127,6 +132,10 @@ def loglik(
     """
     check_choice("gradient", gradient, _GRADIENTS)
     check_choice("kind", kind, _KINDS)
+    if isinstance(ssm, NonGaussian):
+        check_choice("For a NonGaussian system, gradient", gradient, _GRADIENTS[:1])
+        check_choice("For a NonGaussian system, kind", kind, _KINDS[:1])
+        return laplace_loglik(ssm, y, plan, method)
     if isinstance(ssm, Coloured):
         # Differencing has a unit Jacobian. It does change X'X, so that comes from the original.
         system, original = prepare_coloured(ssm, y)
@@ -144,7 +153,7 @@ def loglik(
     return value + _design_term(*design, gradient) if kind == "marginal" else value
 
 
-System = TypeVar("System", StateSpace, Coloured)
+System = TypeVar("System", StateSpace, Coloured, NonGaussian)
 
 
 def score(ssm: System, y: Any, *, plan: Plan | None = None, method: str = "auto") -> System:
@@ -167,6 +176,8 @@ def score(ssm: System, y: Any, *, plan: Plan | None = None, method: str = "auto"
         >>> round(float(jssm.score(level, [0.0, 3.0]).state_cov[0, 0]), 6)
         0.333333
     """
+    if isinstance(ssm, NonGaussian):
+        return laplace_score(ssm, y, plan, method)
     if not isinstance(ssm, Coloured):
         ssm, data = prepare(ssm, y)
         gradients = scorer(ssm, data, plan, method)(tuple(AXES), ssm, with_gaps(data))[1]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jssm.base.arguments import check_count
@@ -14,7 +15,9 @@ from jssm.base.autodiff import spoil
 from jssm.base.linalg import psd_factor, symmetric
 from jssm.base.programs import compiled
 from jssm.kalman.timeline import Run, Slice, make_timeline, scan_run
+from jssm.nongaussian.densities import Densities, unobserved
 from jssm.system.checks import check_values, is_valid, joint_noise_cov
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.observations import Data, check_length, working_system
 from jssm.system.statespace import StateSpace
 
@@ -83,11 +86,35 @@ def _simulate(key: PRNGKeyArray, ssm: StateSpace, *, n: int, draws: int | None) 
     return jax.tree.map(lambda x: x * spoil(valid, x.dtype), paths)
 
 
-def simulate(key: PRNGKeyArray, ssm: StateSpace, n: int, *, draws: int | None = None) -> Draws:
+@compiled
+def _observed(key: PRNGKeyArray, paths: Draws, densities: Densities) -> Draws:
+    """The paths, with draws from the densities in the columns that are not Gaussian."""
+    p, signals = densities.y.shape[1], paths.signal.reshape(-1, *densities.y.shape)
+
+    def one(key: PRNGKeyArray, s: Array) -> Array:
+        keys = iter(jax.random.split(key, p))
+        y = densities.each(lambda family, given, s: family.draw(next(keys), s, given), s)
+        return jnp.where(jnp.isnan(s + densities.size), jnp.nan, y)
+
+    y = jax.vmap(one)(jax.random.split(key, len(signals)), signals).reshape(paths.y.shape)
+    gaussian = np.broadcast_to(densities.gaussian, y.shape)
+    return dataclasses.replace(paths, y=jnp.where(gaussian, paths.y, y))
+
+
+def _simulate_non_gaussian(key: PRNGKeyArray, system: NonGaussian, n: int, draws: Any) -> Draws:
+    ssm, densities = unobserved(system, n)
+    first, second = jax.random.split(key)
+    return _observed(second, simulate(first, ssm, n, draws=draws), densities)
+
+
+def simulate(
+    key: PRNGKeyArray, ssm: StateSpace | NonGaussian, n: int, *, draws: int | None = None
+) -> Draws:
     """Draw paths of n steps from the model. They are differentiable in the system.
 
     A diffuse vector has no distribution to draw from, so it is zero: diffuse states start at
-    `initial_mean`.
+    `initial_mean`. A `NonGaussian` system draws y from its families. Those columns have no
+    `obs_disturbance`, and counts have no derivative.
 
     Args:
         key: A JAX random key.
@@ -103,6 +130,8 @@ def simulate(key: PRNGKeyArray, ssm: StateSpace, n: int, *, draws: int | None = 
     check_count("n", n)
     if draws is not None:
         check_count("draws", draws)
+    if isinstance(ssm, NonGaussian):
+        return _simulate_non_gaussian(key, ssm, n, draws)
     ssm = working_system(ssm)
     check_length(ssm, n, "n is")
     check_values(vars(ssm))

@@ -103,7 +103,9 @@ def _de_jong_shephard(
 
 
 @compiled
-def _sample(key: PRNGKeyArray, ssm: StateSpace, data: Data, plan: Any, **static: Any) -> Any:
+def sample_smoothed(
+    key: PRNGKeyArray, ssm: StateSpace, data: Data, plan: Any, **static: Any
+) -> Any:
     """The draws, and the worst status among them."""
     draws, sampler, method = (static[name] for name in ("draws", "sampler", "method"))
 
@@ -167,6 +169,8 @@ def simulate_smoothed(
         method = "augmented" if method == "auto" else method
     ssm, data = prepare(ssm, y)
     plan = settle_plan(ssm, data, plan, method)
-    drawn, status = _sample(key, ssm, data, plan, draws=draws, sampler=sampler, method=method)
+    drawn, status = sample_smoothed(
+        key, ssm, data, plan, draws=draws, sampler=sampler, method=method
+    )
     raise_on_failure(status, ssm)
     return drawn

@@ -17,10 +17,12 @@ from jssm.kalman.records import Answer
 from jssm.kalman.rounding import fading_loss, smoothed_terms, smoothing_losses
 from jssm.kalman.smoother import step_moments
 from jssm.kalman.timeline import map_steps
+from jssm.nongaussian.entry import smoothed_at_mode
 from jssm.routes.choose import solve, solver
 from jssm.routes.coloured import whitened
 from jssm.routes.plan import Plan
 from jssm.system.coloured import Coloured, check_history_fits
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.observations import prepare
 from jssm.system.statespace import StateSpace
 
@@ -82,15 +84,25 @@ def _smooth(ssm: StateSpace, y: Any, plan: Plan | None, method: Method) -> Smoot
 
 
 @overload
-def smooth(ssm: StateSpace, y: Any, *, plan: Any = ..., method: Method = ...) -> SmoothResult: ...
+def smooth(
+    ssm: StateSpace | NonGaussian, y: Any, *, plan: Any = ..., method: Method = ...
+) -> SmoothResult: ...
 @overload
 def smooth(
     ssm: Coloured, y: Any, *, plan: Any = ..., method: Method = ...
 ) -> ColouredSmoothResult: ...
 def smooth(
-    ssm: StateSpace | Coloured, y: Any, *, plan: Plan | None = None, method: Method = "auto"
+    ssm: StateSpace | Coloured | NonGaussian,
+    y: Any,
+    *,
+    plan: Plan | None = None,
+    method: Method = "auto",
 ) -> SmoothResult:
     """Run the exact diffuse smoother for the states, the signal and both disturbances.
+
+    For a `NonGaussian` system the means are the joint posterior mode, and the covariances those of
+    the Gaussian approximation there. The columns that are not Gaussian get no `obs_disturbance`:
+    it is zero. Where there is no mode, `status` says so and the results are NaN.
 
     Args:
         ssm: The system.
@@ -103,6 +115,8 @@ def smooth(
         >>> jssm.smooth(level, [1.0, np.nan, 5.0]).state_mean[:, 0].round(9).tolist()
         [2.0, 3.0, 4.0]
     """
+    if isinstance(ssm, NonGaussian):
+        return SmoothResult(**smoothed_at_mode(Partial(smooth_task), ssm, y, plan, method))
     check_history_fits(ssm, y)
     if not isinstance(ssm, Coloured):
         return _smooth(ssm, y, plan, method)

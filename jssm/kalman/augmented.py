@@ -100,7 +100,7 @@ class DiffuseEstimate(NamedTuple):
 def regress(
     rows: Float[Array, "k 1+q"], size: Float[Array, " q"], remainder: Any = None
 ) -> DiffuseEstimate:
-    """Solve for delta. `remainder` adds to `rows' rows`; it is zero but has second derivatives."""
+    """Solve for delta. `remainder` adds to `rows' rows`, if only in its second derivatives."""
     v, V = rows[:, 0], rows[:, 1:]
     q = V.shape[1]
     if remainder is None:

@@ -149,7 +149,7 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
     if route in AUGMENTING:
         companion = A * companion_sd(timeline, A)[None]
         a, P = xp.hstack([a, A]), P + gram(companion)
-    if route in (Route.SQUARE_ROOT, Route.AUGMENTED):
+    if route in (Route.SQUARE_ROOT, Route.AUGMENTED) and not timeline.signed:
         U, turn = compress(xp.hstack([psd_factor(xp.stop_gradient(given)), companion]))
         P = with_derivative(gram(U), P)
     B = A if A.shape[1] and route not in AUGMENTING else None
@@ -159,7 +159,11 @@ def _start(ssm: StateSpace, timeline: Slice, route: Route) -> tuple[Belief, Arra
 def step_of(route: Route, run: Run) -> Callable[..., tuple[Belief, tuple[Record, Terms]]]:
     """The filter step for a route and a run, in the form that `scan_run` takes."""
     diffuse = realign if run.fades else absorb if run.absorbs else None
-    return lambda belief, now, _: filter_step(belief, now, CONDITIONS[route], diffuse)
+
+    def step(belief: Belief, now: Slice, _: None) -> tuple[Belief, tuple[Record, Terms]]:
+        return filter_step(belief, now, CONDITIONS[Route.EXACT if now.signed else route], diffuse)
+
+    return step
 
 
 def _scan(belief: Belief, sums: RunningSums, timeline: Slice, route: Route, run: Run) -> Any:
@@ -198,7 +202,10 @@ def run_forward(
         stacks.append(terms)
         if (columns := belief.a.shape[1]) > 1:
             size = xp.sqrt(xp.sum(terms.rounding.size[..., 1:] ** 2, axis=(0, 1)))
-            fit = regress(terms.whitened.reshape(-1, columns), size)
+            rows, remainder = terms.whitened.reshape(-1, columns), None
+            if timeline.signed:  # A row with a negative F counts against the others.
+                remainder = -2 * gram(xp.where(record.weight.reshape(-1, 1) < 0, rows, 0).T)
+            fit = regress(rows, size, remainder)
             sums = sums.given(fit)
     history = starts, records, join(stacks), belief, sums
     return Forward(ssm, route, timeline, runs, *history, cut_short, fit, turn, folded)

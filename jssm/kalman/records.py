@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jssm.base.linalg import inverse_or_zero
 from jssm.base.namespace import xp
 from jssm.kalman.timeline import Slice
 
@@ -34,12 +33,12 @@ class Conditioned(NamedTuple):
     @property
     def weight(self) -> Float[Array, " p"]:
         """1 / f for the rows that count, else zero."""
-        return inverse_or_zero(self.f)
+        return xp.where(self.f != 0, 1 / xp.where(self.f != 0, self.f, 1), 0)
 
     @property
     def root(self) -> Float[Array, " p"]:
-        """1 / sqrt(f) for the rows that count, else zero."""
-        return xp.where(self.f > 0, 1 / xp.sqrt(xp.where(self.f > 0, self.f, 1)), 0)
+        """1 / sqrt|f| for the rows that count, else zero."""
+        return xp.where(self.f != 0, 1 / xp.sqrt(xp.where(self.f != 0, xp.abs(self.f), 1)), 0)
 
 
 class Revealed(NamedTuple):

@@ -23,7 +23,10 @@ def with_peaks(before: Belief, now: Slice, after: Belief, v: Array, out: Conditi
     """The next belief, with the largest terms brought up to date."""
     loaded = xp.any((now.Z != 0) & now.observed[:, None], axis=0)[:, None]
     mean = xp.where(loaded, xp.abs(xp.stop_gradient(before.a)), 0)
-    var = xp.stop_gradient(xp.maximum(now.T**2 @ variances(before.P), variances(after.P)))
+    earlier, later = (
+        xp.abs(variances(P)) if now.signed else variances(P) for P in (before.P, after.P)
+    )
+    var = xp.stop_gradient(xp.maximum(now.T**2 @ earlier, later))
     var, mean = xp.maximum(before.peak_var, var), xp.maximum(before.peak_mean, mean)
     if mean.shape[1] > 1:
         # An augmented step can find a state exactly. Its gain has then cancelled, from terms of
@@ -35,7 +38,7 @@ def with_peaks(before: Belief, now: Slice, after: Belief, v: Array, out: Conditi
 
 def noise_size(belief: Belief, now: Slice) -> Float[Array, " p"]:
     """The standard deviation against which an innovation's variance is judged to be zero."""
-    return xp.stop_gradient(xp.sqrt(now.Z**2 @ belief.peak_var + variances(now.H)))
+    return xp.stop_gradient(xp.sqrt(now.Z**2 @ belief.peak_var + xp.abs(variances(now.H))))
 
 
 def measure_step(
@@ -45,7 +48,7 @@ def measure_step(
     first, B = xp.eye(1, record.v.shape[1], dtype=record.v.dtype), record.before.B
     size = (xp.abs(now.y) + xp.abs(now.d))[:, None] * first + xp.abs(now.Z) @ after.peak_mean
     size = xp.abs(xp.stop_gradient(out.J)) @ xp.stop_gradient(size)
-    exact, no = ordinary & ~(out.f > 0), xp.zeros((), bool)
+    exact, no = ordinary & (out.f == 0), xp.zeros((), bool)
     missed = xp.abs((out.J @ record.v)[:, 0]) > epsilon(size, 2 / 3) * size[:, 0]
     loss = xp.stop_gradient(xp.where(ordinary & (~exact | now.noisy), out.loss, 1)).max()
     size, flags = xp.stop_gradient(out.root)[:, None] * size, (exact.any(), (exact & missed).any())

@@ -19,11 +19,12 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from jssm.base.linalg import gram, symmetric
+from jssm.base.linalg import gram, symmetric, variances
 from jssm.base.namespace import xp
 from jssm.kalman.backward import run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
+from jssm.kalman.smoother import smoothed_cov
 from jssm.system.checks import AXES, START, varies
 
 Wanted = tuple[str, ...]  # names of fields of a `StateSpace`, or "y"
@@ -55,6 +56,7 @@ def step_gradients(step: BackwardStep) -> dict[str, Array]:
         "square": square,
         "cross": cross,
         "state": step.state[:, 0],
+        "signal": now.d + now.Z @ step.state[:, 0],
         "disturbance": now.R.T @ r[:, 0],
     }
 
@@ -89,6 +91,9 @@ class ScoreTask:
 
         def emit(step: BackwardStep) -> tuple[Any, Any]:
             terms = step_gradients(step)
+            if "signal_var" in stacked:
+                spread = step.now.Z @ step.state[:, 1:]
+                terms["signal_var"] = variances(smoothed_cov(step, step.now.Z) + gram(spread))
             return {name: terms[name] for name in stacked}, {name: terms[name] for name in zero}
 
         reads_covariance = bool({"design", "transition"} & {*self.wanted, *self.each_step})

@@ -16,7 +16,7 @@ term on the later innovations. On the augmented route the means have extra colum
 factor of the covariance that the uncertainty of the estimated start adds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
@@ -63,13 +63,21 @@ def backward_step(later: Adjoint, now: Slice, record: Record) -> BackwardStep:
     return BackwardStep(now, record, later, here, e - K.T @ r, precision + K.T @ NK, NK, state, Y)
 
 
+def smoothed_cov(step: BackwardStep, rows: Any = None) -> Float[Array, "k k"]:
+    """The smoothed covariance of the state (5.30), or at less cost that of `rows @ state`."""
+    here, (_, P, _, B, *_) = step.here, step.record.before
+    left = P if rows is None else rows @ P
+    right = P if rows is None else left.T
+    V = (P if rows is None else rows @ right) - left @ here.N @ right
+    if B is not None:
+        B = B if rows is None else rows @ B
+        V = V + B @ here.delta_cov @ B.T - 2 * B @ here.N1 @ right
+    return symmetric(V)
+
+
 def step_moments(step: BackwardStep) -> StepMoments:
     """The smoothed variance of the state (5.30), and the smoothed disturbances (section 5.4)."""
-    now, here, (_, P, _, B, *_) = step.now, step.here, step.record.before
-    V = P - P @ here.N @ P
-    if B is not None:
-        V = V + B @ here.delta_cov @ B.T - 2 * B @ here.N1 @ P
-    V = symmetric(V)
+    now, V = step.now, smoothed_cov(step)
     with_multipliers = xp.block([[now.H, now.RS.T], [now.S, now.Q @ now.R.T]])
     multipliers_cov = xp.block([[step.D, -step.NK.T], [-step.NK, step.later.N]])
     explained = with_multipliers @ multipliers_cov @ with_multipliers.T

@@ -1,8 +1,10 @@
 """The system and the data as one step sees them, and the scan that feeds them to a step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from jssm.base import backend
@@ -10,7 +12,7 @@ from jssm.base.linalg import epsilon, psd_factor, symmetric
 from jssm.base.namespace import xp
 from jssm.system.checks import eigenvalues_exceed, joint_noise_cov
 from jssm.system.observations import Data
-from jssm.system.statespace import StateSpace
+from jssm.system.statespace import Indefinite, StateSpace, definite
 
 
 class Run(NamedTuple):
@@ -22,6 +24,18 @@ class Run(NamedTuple):
     carries: bool  # P-infinity may be nonzero
     gaps: bool  # some observation may be missing
     fades: bool = False  # nothing is observed, and a diffuse direction dies out
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Flag:
+    """A truth value that no transformation of a timeline can turn into a tracer."""
+
+    value: bool
+    ndim = 0
+
+    def __bool__(self) -> bool:
+        return self.value
 
 
 class Slice(NamedTuple):
@@ -41,10 +55,12 @@ class Slice(NamedTuple):
     y: Float[Array, " p"]
     observed: Bool[Array, " p"]
     noisy: Bool[Array, ""]  # H is nonsingular, so F cannot be
+    signed: Any  # true if the system is `Indefinite`. It is static.
 
 
 Step = Callable[[Any, Slice, Any], tuple[Any, Any]]
-_AXES = dict.fromkeys(Slice._fields, 2) | {"d": 1, "c": 1, "y": 1, "observed": 1, "noisy": 0}
+_AXES = dict.fromkeys(Slice._fields, 2) | {"d": 1, "c": 1, "y": 1, "observed": 1}
+_AXES |= {"noisy": 0, "signed": 0}
 
 
 def make_timeline(ssm: StateSpace, data: Data) -> Slice:
@@ -52,8 +68,11 @@ def make_timeline(ssm: StateSpace, data: Data) -> Slice:
     H, Q, R, S = symmetric(ssm.obs_cov), symmetric(ssm.state_cov), ssm.selection, ssm.cross_cov
     Z, T, d, c = ssm.design, ssm.transition, ssm.obs_intercept, ssm.state_intercept
     G = psd_factor(xp.stop_gradient(joint_noise_cov(H, Q, S)))
-    noisy = eigenvalues_exceed(xp.stop_gradient(H), epsilon(H, 3 / 4))
-    return Slice(Z, H, T, Q, R, S, R @ Q @ R.mT, R @ S, G, d, c, data.values, data.observed, noisy)
+    noisy = eigenvalues_exceed(
+        xp.stop_gradient(symmetric(definite(ssm).obs_cov)), epsilon(H, 3 / 4)
+    )
+    signed = _Flag(isinstance(ssm, Indefinite))
+    return Slice(Z, H, T, Q, R, S, R @ Q @ R.mT, R @ S, G, d, c, *data, noisy, signed)
 
 
 def _varying(timeline: Slice) -> dict[str, Array]:

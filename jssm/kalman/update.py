@@ -25,10 +25,11 @@ def one_at_a_time(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) ->
     """The update of P* on the exact route, with the ordinary rows taken in turn."""
     size = noise_size(belief, now)
     if seen is None:
-        return condition_moments(moments(belief.P, now), ordinary, size, now.noisy)
+        return condition_moments(moments(belief.P, now), ordinary, size, now.noisy, now.signed)
     K0 = diffuse_gain(belief, now, seen)
     size = xp.abs(xp.stop_gradient(seen.J)) @ size
-    out = condition_moments(moments(belief.P, now, K0, seen.J), ordinary, size, now.noisy)
+    joint = moments(belief.P, now, K0, seen.J)
+    out = condition_moments(joint, ordinary, size, now.noisy, now.signed)
     return out._replace(K=K0 + out.K @ seen.J, J=out.J @ seen.J)
 
 
@@ -43,10 +44,12 @@ def moments(P: Float[Array, "m m"], now: Slice, K: Any = None, J: Any = None) ->
     return error, (L @ PZ + noise) @ J.T, J @ F @ J.T
 
 
-def condition_moments(joint: Moments, ordinary: Ordinary, size: Array, noisy: Array) -> Conditioned:
+def condition_moments(
+    joint: Moments, ordinary: Ordinary, size: Array, noisy: Array, signed: Any = False
+) -> Conditioned:
     """The ordinary update: K = M F^-1 and P - M F^-1 M', over the rows that count."""
     P, M, F = joint
-    J, f, loss = eliminate(F, ordinary, size, noisy)
+    J, f, loss = eliminate(F, ordinary, size, noisy, signed)
     out = Conditioned(P, M, J, f, loss)
     M = M @ J.T
     gain = M * out.weight[None]

@@ -26,7 +26,7 @@ from jssm.routes.plan import Plan, beyond_doubt, surely_identified, unplanned
 from jssm.system.checks import is_valid
 from jssm.system.observations import Data
 from jssm.system.sparse import Pattern, find_pattern
-from jssm.system.statespace import StateSpace, unchecked
+from jssm.system.statespace import StateSpace, definite, unchecked
 
 # A loss is the factor by which rounding has grown, and its limits are powers of 1 / epsilon. In
 # float64 "auto" falls back at an expected relative error of 4e-11 in the filter, or 1e-8 in what a
@@ -175,5 +175,5 @@ def _traced_pass(
         found = surely_identified(doubted, gaps)
     fits_gaps = None if rank is None else xp.all(data.observed == gaps)
     fits_rank = rank is None or forward.route in AUGMENTING or xp.all(forward.terms.rank == rank)
-    valid = identified is not None or is_valid(vars(fixed))
+    valid = identified is not None or is_valid(vars(definite(fixed)))
     return _judge(forward, task(forward), fits_gaps, fits_rank, valid, found)

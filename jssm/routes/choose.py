@@ -114,7 +114,7 @@ def on_its_route(ways: Sequence[Way], run: Callable[[Way], tuple[Result, Accurac
     return each_on_its_route(ways, 1, lambda way, _: [run(way)])[0]
 
 
-def _for_derivatives(accuracy: Accuracy, moved: Iterable[str], route: Route) -> Accuracy:
+def for_derivatives(accuracy: Accuracy, moved: Iterable[str], route: Route) -> Accuracy:
     """The accuracy of a pass's derivatives along the fields that move.
 
     Where an observation bypasses a nonzero P-infinity, any change of Z, T or A can make it diffuse.
@@ -183,12 +183,12 @@ def solver(
     fallback = Route.SQUARE_ROOT if plan is not None and plan._runs[0].fades else Route.AUGMENTED
 
     def run(task: Task, ssm: StateSpace, data: Data) -> Outcome:
-        def on(route: Route, ssm: StateSpace, data: Data) -> Counted:
+        def on(route: Route, ssm: StateSpace, data: Data, task: Task) -> Counted:
             return counted_pass(task, ssm, data, plan, route, sparsity, collapse_after)
 
         @jax.custom_jvp
-        def chosen(ssm: StateSpace, data: Data) -> Outcome:
-            first, accuracy, _ = counted = on(route, ssm, data)
+        def chosen(ssm: StateSpace, data: Data, task: Task) -> Outcome:
+            first, accuracy, _ = counted = on(route, ssm, data, task)
             if not auto:
                 return first
             mend: Any = functools.partial(_mended, (route, fallback))
@@ -205,17 +205,17 @@ def solver(
                 return jvp_of_moved(lambda *inputs: on(route, *inputs)[0], primals, tangents)
             accuracy = on(route, *lax.stop_gradient(primals))[1]
             accuracy = accuracy._replace(inaccurate=accuracy.inaccurate & auto)
-            switch = _for_derivatives(accuracy, moved, route).inaccurate
+            switch = for_derivatives(accuracy, moved, route).inaccurate
 
-            def either(ssm: StateSpace, data: Data) -> Outcome:
+            def either(ssm: StateSpace, data: Data, task: Task) -> Outcome:
                 other = Route.AUGMENTED if moved else fallback
-                passes = (functools.partial(on, r, ssm, data) for r in (other, route))
+                passes = (functools.partial(on, r, ssm, data, task) for r in (other, route))
                 return branch(switch, *passes)[0]
 
             return jvp_of_moved(either, primals, tangents)
 
         chosen.defjvp(chosen_jvp, symbolic_zeros=True)
-        outcome = chosen(ssm, data)
+        outcome = chosen(ssm, data, task)
         raise_on_failure(outcome.status, ssm)
         return outcome
 
@@ -301,7 +301,7 @@ def scorer_on(stage: Stage, like: StateSpace, sparsity: Any, differentiated: boo
         def general(ssm: StateSpace, y: Array) -> Scored:
             task = Partial(reading, ScoreTask(wanted))
             outcome, accuracy = checked_pass(task, ssm, split_gaps(y), None, route, sparsity, head)
-            accuracy = _for_derivatives(accuracy, wanted if differentiated else (), route)
+            accuracy = for_derivatives(accuracy, wanted if differentiated else (), route)
             return outcome.loglik, outcome.value[0], (outcome.value[1], accuracy)
 
         def projected(ssm: StateSpace, y: Array) -> tuple[Scored, Array]:

@@ -58,6 +58,11 @@ def is_time_invariant(ssm: StateSpace) -> bool:
 
 def check_system(ssm: Any) -> None:
     """Raise unless this is a `StateSpace`."""
+    if hasattr(ssm, "family"):
+        raise TypeError(
+            "This function needs Gaussian observations, and ssm is a jssm.NonGaussian. Such a "
+            "system goes to jssm.loglik, score, smooth, simulate, plan and importance_sample."
+        )
     if not isinstance(ssm, StateSpace):
         raise TypeError(f"ssm must be a jssm.StateSpace; found {type(ssm).__name__}.")
 

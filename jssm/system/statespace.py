@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jssm.base.arguments import check_real
 from jssm.base.backend import Tree
+from jssm.base.namespace import xp
 from jssm.base.runtime import is_traced
 from jssm.system.checks import AXES, check_shapes, check_values, varies
 
@@ -119,9 +120,28 @@ class StateSpace:
         return ssm
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class Indefinite(StateSpace):
+    """A system in which an observation that is independent of the rest may have negative variance.
+
+    It stands for a log density that is convex at that observation. The filter and the smoother
+    then still solve the same linear equations (Jungbacker and Koopman 2007). They run in covariance
+    form on every route. The log determinant is that of |F|, and the sum of squares has no meaning.
+    """
+
+
 def unchecked(ssm: StateSpace, **changes: Any) -> StateSpace:
     """`ssm.replace` without the checks."""
-    return StateSpace.tree_unflatten(None, [changes.get(name, getattr(ssm, name)) for name in AXES])
+    return type(ssm).tree_unflatten(None, [changes.get(name, getattr(ssm, name)) for name in AXES])
+
+
+def definite(ssm: StateSpace) -> StateSpace:
+    """The system with the signs of any negative observation variances dropped."""
+    if not isinstance(ssm, Indefinite):
+        return ssm
+    H = ssm.obs_cov
+    diagonal = np.broadcast_to(np.eye(H.shape[-1], dtype=bool), H.shape)
+    return unchecked(ssm, obs_cov=xp.where(diagonal, xp.abs(H), H))
 
 
 def window(ssm: StateSpace, start: int, stop: int | None) -> StateSpace:

@@ -1,0 +1,1 @@
+"""Non-Gaussian observations, by Gaussian approximations (Durbin and Koopman, chapter 10)."""

@@ -1,0 +1,152 @@
+"""The Gaussian system that stands in for the densities (Durbin and Koopman, section 10.6).
+
+A log density with slope g and curvature -w at the signal s is, to second order, that of the
+pseudo-observation `s + g / w` with variance `1 / w`. Smoothing those is a Newton step.
+
+The smoother gives the new signal with its multipliers (u, R' r, r0), of which the noises and the
+start are linear images. So minus twice the log prior of that signal is a sum of squares in them,
+with no variance inverted, and a point between two signals has the multipliers between theirs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
+
+from jssm.base.linalg import epsilon
+from jssm.base.status import Status
+from jssm.kalman.forward import Forward, Totals, join
+from jssm.kalman.records import Answer
+from jssm.kalman.score import ScoreTask
+from jssm.nongaussian.densities import Separated, Signal
+from jssm.routes.checked import Accuracy, Outcome, Task
+from jssm.system.observations import Data
+from jssm.system.statespace import Indefinite, StateSpace, unchecked
+
+# Runs a task on a system and its data. The accuracy is None where it has fallen back by itself.
+Passes = Callable[[Task, StateSpace, Data], tuple[Outcome, Accuracy | None]]
+_EACH_STEP = ("signal", "disturbance", "y")
+
+
+class Multipliers(NamedTuple):
+    """The smoother's u, R' r and first r."""
+
+    obs: Float[Array, "n p"]
+    state: Float[Array, "n r"]
+    start: Float[Array, " m"]
+
+    def penalty(self, ssm: StateSpace) -> Float[Array, ""]:
+        """Half the squared length of the standardised noises and start that they stand for."""
+
+        def form(left: Array, matrix: Array, right: Array) -> Array:
+            matrix = matrix if matrix.ndim == 3 else matrix[None]
+            return jnp.sum(left[:, :, None] * matrix * right[:, None])
+
+        u, r, start = self.obs, self.state, self.start[None]
+        squares = form(u, ssm.obs_cov, u) + form(r, ssm.state_cov, r)
+        return (squares + form(start, ssm.initial_cov, start)) / 2 + form(r, ssm.cross_cov, u)
+
+
+class Solution(NamedTuple):
+    """What one pass finds for an approximating system."""
+
+    signal: Signal
+    multipliers: Multipliers
+    totals: Totals
+    negative: Int[Array, ""]  # the number of innovations with a negative variance
+    terms: dict[str, Array]  # all that the score's backward pass has given
+
+
+def solution_task(score: ScoreTask, forward: Forward) -> Answer:
+    """A `Solution`, whose terms include those that the given task asks for."""
+    wanted = tuple(dict.fromkeys(("initial_mean", *score.wanted)))
+    answer = ScoreTask(wanted, (*_EACH_STEP, *score.each_step))(forward)
+    terms, weights = answer.value, join([record.weight for record in forward.records])
+    multipliers = Multipliers(-terms["y"], terms["disturbance"], terms["initial_mean"])
+    negative = jnp.sum(weights < 0, dtype=jnp.int32)
+    return answer._replace(
+        value=Solution(terms["signal"], multipliers, forward.totals, negative, terms)
+    )
+
+
+def invertible(weight: Signal, slope: Signal, active: Bool[Array, "n p"]) -> Signal:
+    """The weights, with one outside the densities, and none so small that it has no inverse.
+
+    A weight below the rounding of its column's mean weight is raised to that, which changes no
+    digit of the Hessian. Its derivative passes through.
+    """
+    fixed = lax.stop_gradient(weight)
+    typical, spare = (
+        jnp.mean(x, 0, keepdims=True) for x in (abs(fixed), lax.stop_gradient(slope) ** 2)
+    )
+    least = epsilon(weight) * jnp.where(typical > 0, typical, jnp.where(spare > 0, spare, 1))
+    return jnp.where(active, jnp.where(abs(fixed) < least, weight - fixed + least, weight), 1)
+
+
+def approximating(
+    parts: Separated, s: Signal, slope: Signal, weight: Signal, definite: bool = False
+) -> tuple[StateSpace, Data]:
+    """The system and the data for `invertible` weights. If `definite`, none is negative."""
+    ssm, data, densities, _ = parts
+    gaussian, H = densities.gaussian[None], ssm.obs_cov
+    eye = np.eye(gaussian.size, dtype=H.dtype)[None]
+    H = (H if H.ndim == 3 else H[None]) + eye * jnp.where(gaussian, 0, 1 / weight)[:, None]
+    made = unchecked(ssm, obs_cov=H)
+    if not (definite or densities.concave):
+        made = Indefinite.tree_unflatten(None, jax.tree.leaves(made))
+    return made, data._replace(values=jnp.where(densities.active, s + slope / weight, data.values))
+
+
+def solve_at(
+    passes: Passes,
+    parts: Separated,
+    s: Signal,
+    slope: Signal,
+    weight: Signal,
+    *each_step: str,
+    definite: bool = False,
+) -> tuple[Solution, Int[Array, ""]]:
+    """One pass over the approximating system, and its status."""
+    task = Partial(solution_task, ScoreTask((), each_step))
+    outcome = passes(task, *approximating(parts, s, slope, weight, definite))[0]
+    return outcome.value, outcome.status
+
+
+def succeeded(status: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether a status leaves a result."""
+    return status < int(Status.IMPOSSIBLE)
+
+
+def log_integral(parts: Separated, found: Solution, weight: Signal) -> Float[Array, ""]:
+    """The joint log density at the solution, plus the log volume of the Gaussian around it.
+
+    At the mode this is Laplace's approximation. The pseudo-observations' own squares, which are
+    huge where a weight is small, do not enter.
+    """
+    ssm, _, densities, _ = parts
+    gaussian = (found.totals.scalars - densities.active.sum()).astype(weight.dtype)
+    logdet = found.totals.logdet + jnp.log(jnp.abs(weight)).sum() + gaussian * math.log(2 * math.pi)
+    return densities.log_density(found.signal).sum() - found.multipliers.penalty(ssm) - logdet / 2
+
+
+def worst(*statuses: Any) -> Int[Array, ""]:
+    """The first of the statuses that leaves no result, or else the last."""
+    status = statuses[-1]
+    for earlier in statuses[-2::-1]:
+        status = jnp.where(succeeded(earlier), status, earlier)
+    return status
+
+
+def doubted(accuracy: Accuracy | None, status: Int[Array, ""]) -> Accuracy | None:
+    """The accuracy of the last of several passes, given the status of them all."""
+    if accuracy is None:
+        return None
+    failed = status == int(Status.INACCURATE)
+    inaccurate = failed | (accuracy.inaccurate & (status != int(Status.NO_MODE)))
+    return accuracy._replace(inaccurate=inaccurate, loss=jnp.where(failed, jnp.inf, accuracy.loss))

@@ -1,0 +1,124 @@
+"""Laplace's approximation of the log-likelihood, and its gradient from the smoother's score.
+
+With l the log densities, W = -l'' and V the signal's variance in the approximating system,
+
+    log L = l(mode) + log prior(mode) - log det(prior precision + W) / 2.
+
+The first two terms are stationary in the mode. The last is not: its slope in the signal is
+`b = V l''' / 2`. The mode's own derivative enters only as `b' d(mode)`, and the Hessian is
+symmetric, so one more solve with b on the right serves every parameter at once. That solve is the
+smoother's response to moving the pseudo-observations by `b / W`. Hence the gradient is
+
+    for the system:     the Gaussian score, plus its response to that move
+    for the densities:  that of `l - V W / 2 + shift l'`, where `shift` is the signal's response.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil
+from jssm.base.status import Status
+from jssm.kalman.forward import Forward, Totals, run_forward
+from jssm.kalman.records import Answer
+from jssm.kalman.score import ScoreTask
+from jssm.nongaussian.approximation import (
+    Passes,
+    approximating,
+    doubted,
+    invertible,
+    log_integral,
+    solution_task,
+    succeeded,
+    worst,
+)
+from jssm.nongaussian.densities import Densities, Separated, Signal
+from jssm.nongaussian.mode import find_mode
+from jssm.system.observations import Data
+
+
+class Findings(NamedTuple):
+    """What comes with the log-likelihood. None of it has a derivative."""
+
+    status: Int[Array, ""]
+    mode: Signal
+    totals: Totals
+    accuracy: Any  # of the last pass; see `Passes`
+
+
+def _gradient_task(score: ScoreTask, skew: Signal, forward: Forward) -> Answer:
+    """The solution with its variances, and the response of its terms. `skew` is l''' / (2 W)."""
+    answer = solution_task(dataclasses.replace(score, each_step=("signal_var",)), forward)
+    timeline, pattern = forward.timeline, getattr(forward.timeline.T, "pattern", None)
+
+    def terms(y: Signal) -> dict[str, Array]:
+        again = run_forward(
+            forward.ssm, Data(y, timeline.observed), forward.route, forward.runs, pattern
+        )
+        return dataclasses.replace(score, each_step=("signal",))(again).value
+
+    move = skew * jnp.where(skew != 0, answer.value.terms["signal_var"], 0)
+    return answer._replace(value=(answer.value, jax.jvp(terms, (timeline.y,), (move,))[1]))
+
+
+def reported(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
+    """A log-likelihood as it is, or NaN or minus infinity if the status says so."""
+    value = value * spoil(succeeded(status), value.dtype)
+    return jnp.where(status == int(Status.IMPOSSIBLE), -jnp.inf, value)
+
+
+def laplace(
+    passes: Passes, parts: Separated, guess: Signal | None = None, tolerance: float | None = None
+) -> tuple[Float[Array, ""], Findings]:
+    """The log-likelihood, differentiable to any order. See `search_mode` for the options."""
+
+    def at_mode(parts: Separated, guess: Any, wanted: tuple[str, ...] | None) -> tuple[Any, ...]:
+        densities, (s, status) = parts.densities, find_mode(passes, parts, guess, tolerance)
+        (slope, weight), (_, steeper) = jax.jvp(densities.slopes, (s,), (jnp.ones_like(s),))
+        weight = invertible(weight, slope, densities.active)
+        task = Partial(solution_task, ScoreTask(()))
+        if wanted is not None:
+            task = Partial(_gradient_task, ScoreTask(wanted), -steeper / (2 * weight))
+        outcome, accuracy = passes(task, *approximating(parts, s, slope, weight))
+        found, response = (outcome.value, None) if wanted is None else outcome.value
+        status = worst(status, outcome.status)
+        findings = lax.stop_gradient(Findings(status, s, found.totals, doubted(accuracy, status)))
+        return reported(log_integral(parts, found, weight), status), findings, s, found, response
+
+    @jax.custom_jvp
+    def value(parts: Separated, guess: Any) -> tuple[Array, Findings]:
+        return at_mode(parts, guess, None)[:2]
+
+    def value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        parts, changes = primals[0], tangents[0]
+        moved = moved_fields(vars(changes.ssm) | {"y": changes.data.values})
+        loglik, findings, s, found, response = at_mode(parts, primals[1], tuple(moved))
+        active, usable = parts.densities.active, spoil(succeeded(findings.status), loglik.dtype)
+        total = jnp.zeros_like(loglik)
+        for name, tangent in moved.items():
+            gradient = found.terms[name] + response[name]
+            # The approximating obs_cov varies in time, whether or not the system's own does.
+            total += jnp.sum(
+                (gradient.sum(0) if gradient.ndim > tangent.ndim else gradient) * tangent
+            )
+
+        var, shift = (
+            jnp.where(active, x, 0) for x in (found.terms["signal_var"], response["signal"])
+        )
+
+        def through_densities(densities: Densities) -> Array:
+            slope, weight = densities.slopes(s)
+            return jnp.sum(densities.log_density(s) - var * weight / 2 + shift * slope)
+
+        if moved_fields(dict(enumerate(jax.tree.leaves(changes.densities)))):
+            total += jvp_of_moved(through_densities, (parts.densities,), (changes.densities,))[1]
+        still = jax.tree.map(jax.custom_derivatives.zero_from_primal, findings)
+        return (loglik, findings), (total * usable, still)
+
+    value.defjvp(value_jvp, symbolic_zeros=True)
+    return value(parts, lax.stop_gradient(guess))

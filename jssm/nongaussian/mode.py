@@ -1,0 +1,193 @@
+"""The posterior mode of the signal, by Newton's method with a line search, and its derivative.
+
+Where a log density is not concave, steps first use positive weights, which always go uphill. The
+true curvature takes over near the mode, if the filter's signs show that it has a maximum: there are
+then as many negative innovation variances as negative weights (Sylvester's law of inertia).
+
+No test has units. A gain is a log density, and a move is measured on a logarithmic signal, or else
+by the weights. Where there is no mode, the gains die away while the moves do not.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jssm.base import backend
+from jssm.base.autodiff import jvp_of_moved
+from jssm.base.batching import where
+from jssm.base.linalg import epsilon
+from jssm.base.status import Status
+from jssm.nongaussian.approximation import Multipliers, Passes, invertible, solve_at, succeeded
+from jssm.nongaussian.densities import Densities, Separated, Signal
+from jssm.system.families import Family, Given
+
+_MOST_STEPS, _MOST_TRIES = 500, 200
+_SUFFICIENT_GAIN = 1e-4
+_NEAR = 0.1  # Over a smaller move the quadratic approximation holds.
+_FAR = 2.0  # A guess that one step moves farther than this is dropped.
+_IDLE_STEPS = (
+    3  # So many moves that are not near, and yet gain nothing, show that there is no mode.
+)
+_SAFE_STEPS = 3  # after the true curvature has failed
+_GOING = -1
+
+
+class Mode(NamedTuple):
+    """The mode, or where none was found a signal at which the densities can be evaluated."""
+
+    signal: Signal  # zero outside the densities
+    status: Int[Array, ""]
+
+
+class _Point(NamedTuple):
+    signal: Signal
+    multipliers: Multipliers
+
+
+class _Climb(NamedTuple):
+    """Where the search stands."""
+
+    point: _Point
+    height: Float[Array, ""]  # the log posterior; minus infinity until the prior allows the point
+    steps: Int[Array, ""]
+    idle: Int[Array, ""]  # steps in a row that have moved and gained nothing
+    cautious: Int[Array, ""]  # steps still to take with positive weights
+    status: Int[Array, ""]
+
+
+def _move(densities: Densities, s: Signal, to: Signal) -> Float[Array, ""]:
+    """The size of a step, free of units. What is only the rounding of the signal does not count."""
+
+    def each(family: Family, given: Given, s: Array, to: Array) -> Array:
+        step = jnp.abs(to - s)
+        if not family.concave:
+            (slope, weight), later = family.slopes(s, given), family.slopes(to, given)[1]
+            size = jnp.abs(weight) + slope**2
+            change = jnp.where(later == weight, 0, jnp.abs(later - weight) / size)
+            step = jnp.maximum(step * jnp.sqrt(size), change)
+        return jnp.where(jnp.abs(to - s) <= 64 * epsilon(s) * jnp.abs(s), 0, step)
+
+    return densities.each(each, s, to).max()
+
+
+def _line_search(
+    parts: Separated, climb: _Climb, target: _Point, promise: Array, sure: Array, short: Array
+) -> tuple[_Point, Array]:
+    """Halve the step until it gains, unless it is `sure`. If it may be `short`, try doubling it."""
+    feasible = climb.height > -jnp.inf
+
+    def at(length: Array) -> tuple[_Point, Array]:
+        point = jax.tree.map(lambda a, b: b + (length - 1) * (b - a), climb.point, target)
+        point = where(
+            length < 1, jax.tree.map(lambda a, b: a + length * (b - a), climb.point, target), point
+        )
+        return point, parts.densities.log_density(point.signal).sum() - point.multipliers.penalty(
+            parts.ssm
+        )
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, length, kept, kept_height, _ = carry
+        height = at(length)[1]
+        enough = sure | ~feasible | (height >= climb.height + _SUFFICIENT_GAIN * length * promise)
+        taken = jnp.isfinite(height) & jnp.where(length > 1, height > kept_height, enough)
+        longer = taken & short & feasible & (length >= 1)
+        goes_on = (longer | (~taken & (length <= 1))) & (tries < _MOST_TRIES)
+        kept, kept_height = where(taken, (length, height), (kept, kept_height))
+        return tries + 1, jnp.where(longer, 2 * length, length / 2), kept, kept_height, goes_on
+
+    one = jnp.ones_like(promise)
+    first = jnp.zeros((), jnp.int32), one, 0 * one, climb.height, jnp.asarray(True)
+    _, _, length, height, _ = backend.while_loop(lambda carry: carry[-1], attempt, first)
+    return at(length)[0], jnp.where(feasible | (length == 1), height, -jnp.inf)
+
+
+def _advance(
+    passes: Passes, parts: Separated, start: Signal, tolerance: float, climb: _Climb
+) -> _Climb:
+    densities, s = parts.densities, climb.point.signal
+    slope, weight = densities.slopes(s)
+    exact = risky = jnp.asarray(True)
+    if densities.concave:
+        risky = ~exact
+    else:
+        safe = densities.safe_weight(s)
+        exact = (climb.cautious == 0) | jnp.all(safe == weight)
+        risky, weight = exact & jnp.any(safe != weight), jnp.where(exact, weight, safe)
+    weight = invertible(weight, slope, densities.active)
+    found, status = solve_at(passes, parts, s, slope, weight)
+    usable = succeeded(status) & (found.negative == jnp.sum(weight < 0))
+    target = _Point(jnp.where(densities.active, found.signal, 0), found.multipliers)
+    target = where(usable, target, climb.point)
+
+    step = jax.tree.map(jnp.subtract, target, climb.point)
+    promise = jnp.sum(weight * step.signal**2) + 2 * step.multipliers.penalty(parts.ssm)
+    move, negligible = _move(densities, s, target.signal), promise < epsilon(s, 2 / 3)
+    near = move < _NEAR
+    sure = ~usable | negligible | (near & (densities.concave | (move < epsilon(s, 1 / 4))))
+    point, height = _line_search(parts, climb, target, promise, sure, ~exact & ~sure)
+
+    idle = jnp.where(negligible & ~near & (climb.height > -jnp.inf), climb.idle + 1, 0)
+    cautious = jnp.where(near, jnp.maximum(climb.cautious - 1, 0), jnp.maximum(climb.cautious, 1))
+    cautious = jnp.where(usable, cautious, _SAFE_STEPS)
+    lost = (idle >= _IDLE_STEPS) | (climb.steps >= _MOST_STEPS)
+    ending = jnp.where(lost, int(Status.NO_MODE), _GOING)
+    ending = jnp.where(jnp.where(usable, exact & (move < tolerance), ~risky), status, ending)
+    after = _Climb(
+        point, jnp.where(usable, height, climb.height), climb.steps + 1, idle, cautious, ending
+    )
+    misled = (climb.steps == 0) & jnp.any(s != start) & ~(usable & (move < _FAR))
+    again = climb._replace(point=climb.point._replace(signal=start), steps=after.steps)
+    return where(misled, again, after)
+
+
+def search_mode(
+    passes: Passes, parts: Separated, guess: Signal | None = None, tolerance: float | None = None
+) -> Mode:
+    """Search until a step is below `tolerance`. The error is then about its square.
+
+    `guess` is the mode of a similar system. It is used only where the mode is unique, so that no
+    result depends on it.
+    """
+    ssm, _, densities, _ = parts
+    start, zero = densities.start(), jnp.zeros((), jnp.int32)
+    shapes = start.shape, (len(start), ssm.state_cov.shape[-1]), ssm.initial_mean.shape
+    first = start if guess is None or not densities.concave else guess
+    point = _Point(first, Multipliers(*(jnp.zeros(shape, start.dtype) for shape in shapes)))
+    status = jnp.where(succeeded(parts.status), _GOING, parts.status).astype(jnp.int32)
+    climb = _Climb(point, jnp.asarray(-jnp.inf, start.dtype), zero, zero, zero + 1, status)
+    advance = functools.partial(_advance, passes, parts, start, tolerance or epsilon(start, 2 / 5))
+    end = backend.while_loop(lambda climb: climb.status == _GOING, advance, climb)
+    return Mode(jnp.where(succeeded(end.status), end.point.signal, start), end.status)
+
+
+def find_mode(
+    passes: Passes, parts: Separated, guess: Signal | None = None, tolerance: float | None = None
+) -> Mode:
+    """`search_mode`, with derivatives of every order and none of them through the search.
+
+    The mode is a fixed point of Newton's step, whose own derivative in the signal is zero there. So
+    the mode moves as the result of one step does while the signal and the weights stand still.
+    """
+
+    @jax.custom_jvp
+    def mode(parts: Separated, guess: Signal | None) -> Mode:
+        return search_mode(passes, parts, guess, tolerance)
+
+    def mode_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Mode, Mode]:
+        found, densities = mode(*primals), primals[0].densities
+        slope, weight = densities.slopes(s := found.signal)
+        weight = invertible(weight, slope, densities.active)
+
+        def step(moved: Separated) -> Signal:
+            solution = solve_at(passes, moved, s, moved.densities.slopes(s)[0], weight)[0]
+            return jnp.where(densities.active, solution.signal, 0)
+
+        change = jvp_of_moved(step, primals[:1], tangents[:1])[1]
+        return found, Mode(change, jax.custom_derivatives.zero_from_primal(found.status))
+
+    mode.defjvp(mode_jvp, symbolic_zeros=True)
+    return mode(parts, lax.stop_gradient(guess))

@@ -1,0 +1,101 @@
+"""A Gaussian approximation that fits the whole posterior, and not only its peak.
+
+Laplace's takes the slope and the curvature of each log density at the mode. Here they are averaged
+over the approximation's own distribution of that signal, by Gauss-Hermite quadrature, and this is
+repeated. The fixed point is the Gaussian nearest to the posterior in Kullback-Leibler divergence
+(Opper and Archambeau 2009). Its mean is close to the posterior mean, which for sparse counts is far
+from the mode. A round that does not raise the evidence lower bound is taken again at half length.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jssm.base import backend
+from jssm.base.batching import where
+from jssm.base.linalg import root_or_zero
+from jssm.nongaussian.approximation import Passes, invertible, log_integral, solve_at, succeeded
+from jssm.nongaussian.densities import Separated, Signal
+
+_ROUNDS = 6
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_LEAST = 1e-3  # of the safe weight, where the log density is convex
+
+
+class Quadratics(NamedTuple):
+    """A concave quadratic in the place of each log density, by its slope and weight at a signal."""
+
+    signal: Signal
+    slope: Signal
+    weight: Signal
+
+    def slope_at(self, s: Signal) -> Signal:
+        """The slope at another signal."""
+        return self.slope - self.weight * (s - self.signal)
+
+
+class Refined(NamedTuple):
+    """The approximation, about its own mean."""
+
+    quadratics: Quadratics
+    unevenness: Signal  # each safe weight's mean square over its squared mean: one or more
+    status: Int[Array, ""]
+
+
+class _Round(NamedTuple):
+    refined: Refined
+    bound: Float[Array, ""]
+    proposed: Quadratics  # about the same signal
+
+
+def _evaluated(passes: Passes, parts: Separated, tried: Quadratics) -> _Round:
+    densities, active = parts.densities, parts.densities.active
+    weight = invertible(tried.weight, tried.slope, active)
+    found, status = solve_at(passes, parts, *tried[:2], weight, "signal_var", definite=True)
+    mean, var = (jnp.where(active, x, 0) for x in (found.signal, found.terms["signal_var"]))
+
+    def add(totals: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        s = mean + node[0] * root_or_zero(var)
+        safe = densities.safe_weight(s)
+        values = densities.log_density(s).sum(), *densities.slopes(s), safe, (safe / weight) ** 2
+        return jax.tree.map(lambda total, x: total + node[1] * x, totals, values), None
+
+    nodes: Any = _NODES.astype(mean.dtype), (_WEIGHTS / _WEIGHTS.sum()).astype(mean.dtype)
+    zeros = jnp.zeros((), mean.dtype), *(jnp.zeros_like(mean),) * 4
+    height, slope, curvature, safe, squares = backend.scan(add, zeros, nodes)[0]
+    bound = log_integral(parts, found, weight) + jnp.sum(weight * var) / 2
+    bound += height - densities.log_density(mean).sum()
+    own = Quadratics(mean, jnp.where(active, tried.slope_at(mean), 0), jnp.where(active, weight, 0))
+    proposed = Quadratics(mean, slope, jnp.maximum(curvature, _LEAST * safe))
+    # Nodes may lie where the density is zero. Nothing better is then proposed.
+    sound = succeeded(status) & jnp.isfinite(bound + slope.sum() + curvature.sum())
+    bound = lax.stop_gradient(jnp.where(sound, bound, -jnp.inf))
+    varies = sound & (safe > 0)
+    unevenness = jnp.where(varies, squares / jnp.where(varies, safe / weight, 1) ** 2, 1)
+    return _Round(Refined(own, unevenness, status), bound, where(sound, proposed, own))
+
+
+def refine(passes: Passes, parts: Separated, mode: Signal) -> Refined:
+    """The approximation after a fixed number of rounds from the mode. It is differentiable."""
+    densities = parts.densities
+    slope, weight = densities.slopes(mode)
+    first = Quadratics(mode, slope, jnp.maximum(weight, _LEAST * densities.safe_weight(mode)))
+
+    def one_round(carry: tuple[_Round, Array], i: Array) -> tuple[Any, None]:
+        best, length = carry
+        ends = best.refined.quadratics, best.proposed
+        new = _evaluated(passes, parts, jax.tree.map(lambda a, b: a + length * (b - a), *ends))
+        # Near the fixed point the bounds differ by rounding, and the new round is the better.
+        better = (i == 0) | (new.bound > best.bound - 1e-6)
+        return (where(better, new, best), jnp.where(better, length, length / 2)), None
+
+    zero = jnp.zeros((), mode.dtype)
+    start = (
+        _Round(Refined(first, jnp.ones_like(mode), jnp.zeros((), jnp.int32)), zero, first),
+        zero + 1,
+    )
+    return backend.scan(one_round, start, jnp.arange(_ROUNDS))[0][0].refined

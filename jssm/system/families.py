@@ -1,0 +1,342 @@
+"""The distributions of an observation given its signal s: log densities, slopes and draws.
+
+Every function works entry by entry. `size` is the exposure, the trials, the dispersion, the shape
+or the degrees of freedom, and `var` is the squared scale of Student's t.
+
+Written as usual, a log density of large counts is a small difference of large terms. Here each is
+made of Poisson terms in their saddle-point form (Loader 2000), in which nothing cancels.
+"""
+
+import abc
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_sigmoid, sigmoid
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jssm.base.programs import fingerprint
+
+Entries = Float[Array, "n k"]
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_STIRLING, _STIRLING_FROM = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360), 12.0
+
+
+class Given(NamedTuple):
+    """All that a log density depends on, but for the signal."""
+
+    y: Entries
+    size: Entries
+    var: Entries
+    captured: tuple[Array, ...]  # traced values that a user's function closes over
+
+
+def _stirling_error(x: Array) -> Array:
+    """log x! less Stirling's approximation of it, for positive x."""
+    small = x < _STIRLING_FROM
+    low, high = jnp.where(small, x, 1), 1 / jnp.where(small, _STIRLING_FROM, x)
+    direct = gammaln(low + 1) - (low + 0.5) * jnp.log(low) + low - _LOG_ROOT_2PI
+    series = sum(term * high ** (2 * i + 1) for i, term in enumerate(_STIRLING))
+    return jnp.where(small, direct, series)
+
+
+def _log_poisson(y: Array, log_mean: Array) -> Array:
+    """`y log(mean) - mean - log y!`, for any real y from zero."""
+    count = jnp.where(y > 0, y, 1)
+    log_count = jnp.log(count)
+    excess = jnp.where(y > 0, log_mean - log_count, log_mean)
+    at_its_mean = -_LOG_ROOT_2PI - log_count / 2 - _stirling_error(count)
+    return jnp.where(y > 0, at_its_mean - y * (jnp.expm1(excess) - excess), -jnp.exp(excess))
+
+
+def _log_binomial(successes: Array, failures: Array, log_odds: Array) -> Array:
+    """Two Poisson counts, given their total."""
+    log_total = jnp.log(total := successes + failures)
+    each = _log_poisson(successes, log_total + log_sigmoid(log_odds))
+    each += _log_poisson(failures, log_total + log_sigmoid(-log_odds))
+    return each + _LOG_ROOT_2PI + log_total / 2 + _stirling_error(total)
+
+
+def _binomial_slopes(successes: Array, failures: Array, log_odds: Array) -> tuple[Array, Array]:
+    p, q = sigmoid(log_odds), sigmoid(-log_odds)
+    return successes * q - failures * p, (successes + failures) * p * q
+
+
+def _is_count(x: Any) -> Any:
+    return (x >= 0) & (x % 1 == 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Family(abc.ABC):
+    """A log density in the signal. It is static."""
+
+    name = ""
+    size_name = "size"
+    size_rule, y_rule = "positive and finite", "finite"
+    needs_size = True  # If not, it is one by default.
+    # Whether the log density is strictly concave in a signal that is a logarithm. Such a signal
+    # has no units, and there is at most one mode.
+    concave = True
+    has_scale = False  # whether `var` is read
+
+    @abc.abstractmethod
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        """With all its constants."""
+
+    @abc.abstractmethod
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        """The first derivative of the log density in the signal, and minus the second."""
+
+    @abc.abstractmethod
+    def start(self, given: Given, observed: Array) -> Entries:
+        """A signal that describes each observation well."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        """Observations. `given.y` is not read."""
+
+    def safe_weight(self, s: Entries, given: Given) -> Entries:
+        """A curvature that is not negative, for steps that go uphill from anywhere."""
+        return self.slopes(s, given)[1]
+
+    def takes_size(self, size: Any) -> Any:
+        """Where the size meets `size_rule`."""
+        return (size > 0) & (size < np.inf)
+
+    def takes(self, y: Any, size: Any) -> Any:
+        """Where y meets `y_rule`."""
+        return abs(y) < np.inf
+
+
+class PoissonFamily(Family):
+    """Counts of mean `size * exp(s)`."""
+
+    name, size_name, needs_size, y_rule = "poisson", "exposure", False, "whole numbers from zero"
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        return _log_poisson(given.y, s + jnp.log(given.size))
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        mean = given.size * jnp.exp(s)
+        return given.y - mean, mean
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        return jnp.log((given.y + 0.5) / given.size)
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        return draw_counts(key, given.size * jnp.exp(s))
+
+    def takes(self, y: Any, size: Any) -> Any:
+        return _is_count(y)
+
+
+class BinomialFamily(Family):
+    """Successes in `size` trials, with log odds s."""
+
+    name, size_name, needs_size = "binomial", "trials", False
+    size_rule, y_rule = "whole numbers from zero", "whole numbers from zero up to the trials"
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        return _log_binomial(given.y, given.size - given.y, s)
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        return _binomial_slopes(given.y, given.size - given.y, s)
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        return jnp.log((given.y + 0.5) / (given.size - given.y + 0.5))
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        return jax.random.binomial(key, given.size, sigmoid(s), dtype=s.dtype)
+
+    def takes_size(self, size: Any) -> Any:
+        return _is_count(size)
+
+    def takes(self, y: Any, size: Any) -> Any:
+        return _is_count(y) & (y <= size)
+
+
+class NegativeBinomialFamily(Family):
+    """Counts of mean `exp(s)` and variance `mean + mean^2 / size`."""
+
+    name, size_name, y_rule = "negative_binomial", "dispersion", "whole numbers from zero"
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        y, size = given[:2]
+        return _log_binomial(y, size, s - jnp.log(size)) - jnp.log1p(y / size)
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        return _binomial_slopes(given.y, given.size, s - jnp.log(given.size))
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        return jnp.log(given.y + 0.5)
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        first, second = jax.random.split(key)
+        return draw_counts(second, GammaFamily().draw(first, s, given))
+
+    def takes(self, y: Any, size: Any) -> Any:
+        return _is_count(y)
+
+
+class GammaFamily(Family):
+    """Positive values of mean `exp(s)` and variance `mean^2 / size`."""
+
+    name, size_name, y_rule = "gamma", "shape", "positive and finite"
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        log_y, log_size = jnp.log(given.y), jnp.log(given.size)
+        return _log_poisson(given.size, log_size + (log_y - s)) + log_size - log_y
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        excess = jnp.log(given.y) - s
+        return given.size * jnp.expm1(excess), given.size * jnp.exp(excess)
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        # With a small shape some values are many orders of magnitude below their mean.
+        log_y = jnp.log(given.y)
+        centre = _column_mean(log_y, observed) + 1 / (2 * given.size)
+        return jnp.logaddexp(log_y, jnp.minimum(centre, log_y + 4 / given.size)) - math.log(2)
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        return jnp.exp(s + jax.random.loggamma(key, given.size, dtype=s.dtype)) / given.size
+
+    def takes(self, y: Any, size: Any) -> Any:
+        return (y > 0) & (y < np.inf)
+
+
+class StudentFamily(Family):
+    """The signal plus `sqrt(var)` times Student's t with `size` degrees of freedom."""
+
+    name, size_name, concave, has_scale = "student_t", "degrees of freedom", False, True
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        y, df, var, _ = given
+        constant = df / 2 * jnp.log1p(1 / df) - 0.5 - _LOG_ROOT_2PI - jnp.log(var) / 2
+        constant += _stirling_error((df + 1) / 2) - _stirling_error(df / 2)
+        return constant - (df + 1) / 2 * jnp.log1p((y - s) ** 2 / (df * var))
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        weight, square = self.safe_weight(s, given), (given.y - s) ** 2 / (given.size * given.var)
+        return weight * (given.y - s), weight * (1 - square) / (1 + square)
+
+    def safe_weight(self, s: Entries, given: Given) -> Entries:
+        """The expected precision of the noise, as in EM."""
+        return (given.size + 1) / (given.size * given.var + (given.y - s) ** 2)
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        return given.y
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        return s + jnp.sqrt(given.var) * jax.random.t(key, given.size, s.shape, s.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnFamily(Family):
+    """A user's function of three scalars. Two are equal if they compute the same."""
+
+    function: Callable[..., Array] = dataclasses.field(compare=False)
+    digest: Any
+
+    name, size_rule, needs_size, concave = "own", "finite", False, False
+
+    @staticmethod
+    def of(function: Callable[..., Any], dtype: Any) -> tuple["OwnFamily", tuple[Array, ...]]:
+        """The family as the function is now, and the traced values that it closes over."""
+
+        def scalar(y: Array, s: Array, size: Array) -> Array:
+            if jnp.shape(value := function(y, s, size)) != ():
+                raise ValueError(
+                    "family must give one log density for a scalar y, signal and size; found the "
+                    f"shape {jnp.shape(value)}. Pass what differs among observations as size."
+                )
+            return jnp.asarray(value, dtype)
+
+        one, digest = np.ones((), dtype), object()
+        closed, captured = jax.closure_convert(scalar, one, one, one)
+        example = [np.zeros(x.shape, x.dtype) for x in captured]
+        # A function that prints, or holds other traced values, cannot be exported. It then shares
+        # no program with another.
+        with contextlib.suppress(NotImplementedError, ValueError, TypeError):
+            digest = fingerprint(jax.value_and_grad(closed, 1), one, one, one, *example)
+        return OwnFamily(closed, digest), tuple(captured)
+
+    def _over_entries(self, scalar: Callable[..., Any], s: Entries, given: Given) -> Any:
+        each = jax.vmap(jax.vmap(lambda *entry: scalar(*entry, *given.captured)))
+        return each(given.y, s, given.size)
+
+    def log_density(self, s: Entries, given: Given) -> Entries:
+        return self._over_entries(self.function, s, given)
+
+    def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
+        both = jax.value_and_grad(jax.grad(self.function, 1), 1)
+        first, second = self._over_entries(both, s, given)
+        return first, -second
+
+    def safe_weight(self, s: Entries, given: Given) -> Entries:
+        """Where there is no positive curvature, the square of the slope has its units."""
+        slope, weight = self.slopes(s, given)
+        return jnp.where(weight > 0, weight, jnp.maximum(-weight, slope**2))
+
+    def start(self, given: Given, observed: Array) -> Entries:
+        """For each column, the likeliest of the links that are common."""
+        size = (jnp.abs(given.y) + _column_mean(jnp.abs(given.y), observed)) / 2
+        logs = jnp.log(size)
+        tries = jnp.stack([0 * size, given.y, size, logs, 2 * logs, -logs, -2 * logs, 1 / size])
+
+        def height(s: Array) -> Array:
+            value = self.log_density(s, given) + 0 * sum(self.slopes(s, given))
+            total = jnp.where(observed, value, 0).sum(axis=0)
+            return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+        best = jnp.argmax(jax.vmap(height)(tries), axis=0)
+        return jnp.take_along_axis(tries, best[None, None], axis=0)[0]
+
+    def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
+        raise TypeError(
+            "No observations can be drawn from a log density of your own. Draw the signal with "
+            "jssm.simulate(key, system.ssm, n), and the observations from that."
+        )
+
+    def takes_size(self, size: Any) -> Any:
+        return abs(size) < np.inf
+
+
+def _column_mean(x: Entries, observed: Array) -> Float[Array, "1 k"]:
+    count = jnp.maximum(observed.sum(axis=0, keepdims=True), 1).astype(x.dtype)
+    return jnp.where(observed, x, 0).sum(axis=0, keepdims=True) / count
+
+
+def draw_counts(key: PRNGKeyArray, mean: Array) -> Array:
+    """Poisson draws of any mean, as floats.
+
+    JAX's own sampler works in float32, and is biased for large means. Those are split: of n
+    arrivals of a unit process, the last comes at a gamma time, and the rest are then uniform.
+    """
+    direct, rounds = 30.0, 400  # Each round leaves about an eighth of the mean.
+
+    def reduce(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        i, count, left = carry
+        first, second = jax.random.split(jax.random.fold_in(key, i))
+        n = jnp.maximum(jnp.floor(left * 7 / 8), 1)
+        time, large = jax.random.gamma(first, n, dtype=mean.dtype), left > direct
+        within = jax.random.binomial(second, n - 1, jnp.minimum(left / time, 1), dtype=mean.dtype)
+        count += jnp.where(large, jnp.where(time < left, n, within), 0)
+        return i + 1, count, jnp.where(large, jnp.maximum(left - time, 0), left)
+
+    finite = jnp.isfinite(mean)
+    start = 0, jnp.zeros_like(mean), jax.lax.stop_gradient(jnp.where(finite, mean, 0))
+    _, count, left = jax.lax.while_loop(
+        lambda carry: (carry[2] > direct).any() & (carry[0] < rounds), reduce, start
+    )
+    rest = jax.random.poisson(jax.random.fold_in(key, rounds), left).astype(mean.dtype)
+    return jnp.where(finite, count + rest, mean)
+
+
+_BUILT_IN = PoissonFamily, BinomialFamily, NegativeBinomialFamily, GammaFamily, StudentFamily
+FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _BUILT_IN}
