@@ -47,6 +47,11 @@ def _date_grid(dates: _Dates) -> tuple[Any, Any]:
     return date_grid(dates.index)
 
 
+@functools.lru_cache(maxsize=256, typed=True)
+def _following(like: _Dates, last: Any, step: Any, count: int) -> Any:
+    return step_range(like.index, last, step, periods=count + 1)
+
+
 @functools.lru_cache(maxsize=64)
 def _cycles(step: Any) -> tuple[Cycles, Cycles] | None:
     """The cycles of a step, and of it with nothing left out, if closing can change them."""
@@ -137,22 +142,15 @@ class Calendar:
         """Recent results of `for_periods`, since the series of a long table share calendars."""
         return {}
 
-    @functools.cached_property
-    def _futures(self) -> dict[Any, Any]:
-        """The last result of `after`, for the same reason."""
-        return {}
-
     def after(self, last: Any, done: int, count: int) -> Any:
         """The labels of the steps that follow the first `done`, of which `last` is the last."""
         pd, name = pandas(), self.index.name
         if self.step is None:
             return pd.RangeIndex(done, done + count, name=name)
         if is_dated(self.index):
-            if (found := self._futures.get((last, count))) is None:
-                found = step_range(self.index, last, self.step, periods=count + 1)[1:]
-                self._futures.clear()
-                self._futures[last, count] = found
-            return found.view()
+            # In a time zone, the coming steps depend on the hours of the earlier ones too.
+            key = self.index.dtype, name, has_zone(self.index) and self.index.asi8.tobytes()
+            return _following(_Dates(key, self.index), last, self.step, count)[1:]
         if isinstance(self.step, int):
             start = int(last) + self.step
             return pd.RangeIndex(start, start + count * self.step, self.step, name=name)

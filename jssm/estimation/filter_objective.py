@@ -17,7 +17,7 @@ from jssm.estimation.problem import Case, Evaluation, Objective, Reading
 from jssm.inference.filtering import filter_task
 from jssm.inference.likelihood import differentiable_by_score
 from jssm.inference.prediction import one_step_moments
-from jssm.inference.smoothed import parts_task
+from jssm.inference.smoothed import part_means_task, parts_task
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer
 from jssm.models.builders import Builder
@@ -114,3 +114,7 @@ class FilterObjective(Objective):
     def components(self, values: Float[Array, " k"], row: Any) -> Reading:
         """The smoothed moments of each component, and last of the noise, (length, p, parts)."""
         return self._reading(functools.partial(parts_task, self.builder.parts), values, row)
+
+    def component_means(self, values: Float[Array, " k"], row: Any) -> Reading:
+        """`components` with no variances."""
+        return self._reading(functools.partial(part_means_task, self.builder.parts), values, row)

@@ -2,18 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jssm.base.linalg import epsilon, variances
+from jssm.base.linalg import epsilon, inverse_or_zero, variances
 from jssm.base.namespace import xp
 from jssm.inference.prediction import is_noiseless
 from jssm.inference.smoothing import smooth_task
 from jssm.kalman.backward import run_backward
 from jssm.kalman.forward import Forward
 from jssm.kalman.records import Answer, BackwardStep
+from jssm.kalman.smoother import step_moments
 from jssm.routes.host import run_on_host
 from jssm.system.checks import AXES
 from jssm.system.statespace import StateSpace, unchecked
@@ -61,6 +62,26 @@ def parts_task(parts: Sequence[tuple[int, int]], forward: Forward) -> Answer:
     means.append(fields["obs_disturbance_mean"])
     spreads.append(variances(fields["obs_disturbance_cov"]))
     return answer._replace(value=(xp.stack(means, -1), xp.stack(spreads, -1)))
+
+
+def part_means_task(parts: Sequence[tuple[int, int]], forward: Forward) -> Answer:
+    """The means of `parts_task` alone, on the exact route. They cost m^2 a step, and not m^3."""
+
+    def emit(step: BackwardStep) -> tuple[Any, None]:
+        (a, P, _, B, *_), Z = step.record.before, step.now.Z
+        terms = xp.abs(P) @ xp.abs(step.here.r)
+        if B is not None:
+            terms = terms + xp.abs(B) @ xp.abs(step.here.delta)
+        own = [Z[:, i] @ step.state[i] for i in itertools.starmap(slice, parts)]
+        noise = step_moments(step).noise[: len(Z)]
+        return (xp.hstack([*own, noise]), xp.abs(Z) @ (xp.abs(a) + terms)), None
+
+    means, terms = run_backward(forward, emit).stacked
+    # How far the terms have cancelled, beside the data or the largest part at that step.
+    size = xp.abs(xp.where(forward.timeline.observed, forward.timeline.y, 0)).max(axis=0)
+    cancelled = terms[..., 0] * inverse_or_zero(xp.maximum(xp.abs(means).max(axis=2), size[None]))
+    loss = forward.sums.losses[0] * xp.maximum(forward.sums.losses[0], cancelled.max())
+    return Answer((means, xp.zeros(0, means.dtype)), loss, loss)
 
 
 def smoothed(ssm: StateSpace, y: Observations, parts: Sequence[_Columns] = ()) -> Smoothed:

@@ -92,17 +92,19 @@ def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanA
     return _each(fitted, problem_of, work)
 
 
-def components(fitted: Sequence[Fitted]) -> list[MeanAndVar | None]:
-    """The smoothed means and variances of the components and then the noise, (n, p, parts)."""
+def components(fitted: Sequence[Fitted], statistic: str) -> list[np.ndarray | None]:
+    """The smoothed "mean" or "sd" of the components and then the noise, (n, p, parts)."""
+    means = statistic == "mean"
 
     def problem_of(i: int) -> Problem | None:
         problem = _problem(fitted[i], ("exact",))
         # The offset belongs to one component or another, so here it stays in.
         return problem and problem._replace(case=problem.case._replace(y=fitted[i].series.y))
 
-    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
-        for case, mean, var, ok in _trusted(chunk, chunk.read("components", values), logliks):
-            yield (mean[: len(case.y)], var[: len(case.y)]) if ok else None
+    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[np.ndarray | None]:
+        found = chunk.read("component_means" if means else "components", values)
+        for case, mean, var, ok in _trusted(chunk, found, logliks):
+            yield (mean if means else np.sqrt(var))[: len(case.y)] if ok else None
 
     return _each(fitted, problem_of, work)
 

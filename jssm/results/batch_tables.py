@@ -26,15 +26,16 @@ _Block = tuple[np.ndarray, Labels]  # some tables of one series, (tables, steps,
 
 def _rows(indexes: list[Any], steps: int, first_step: int) -> tuple[Any, list[Any]]:
     """An index for all the series, and the rows of each in it. None is from the first row on."""
-    distinct = {id(index): index for index in indexes}
-    first, *others = distinct.values()
+    keys = [(x.dtype, x.asi8.tobytes()) if hasattr(x, "freq") else id(x) for x in indexes]
+    distinct = dict(zip(keys[::-1], indexes[::-1], strict=True))
+    first, others = indexes[0], [*distinct.values()]
     if all(index is not None and index.dtype == first.dtype for index in distinct.values()):
         if all(index.equals(first) for index in others):
             return first, [None] * len(indexes)
         if all(index.is_unique for index in distinct.values()):
             union = first.append(others).unique().sort_values()
             rows = {key: union.get_indexer(index) for key, index in distinct.items()}
-            return union, [rows[id(index)] for index in indexes]
+            return union, [rows[key] for key in keys]
     return pandas().RangeIndex(first_step, first_step + steps, name="step"), [None] * len(indexes)
 
 
@@ -180,13 +181,13 @@ def components(fits: Any, statistic: str, long: bool) -> Any:
         for i, one in list(fits._fitted().items())[1:]
         if one.series.exog is None or not np.isnan(one.series.exog).any()
     }
-    quick = dict(zip(fitted, reading.components([*fitted.values()]), strict=True))
+    quick = dict(zip(fitted, reading.components([*fitted.values()], statistic), strict=True))
 
     def block(i: int) -> _Block:
-        pair = quick.pop(i, None)
-        if names and pair and (len(names) == pair[0].shape[-1] or not pair[1][..., -1].any()):
-            values = np.moveaxis(pair[0] if statistic == "mean" else np.sqrt(pair[1]), -1, 0)
-            return values[: len(names)], Stretch(fitted[i].series, None).labels
+        if (found := quick.pop(i, None)) is not None and names:
+            values = np.moveaxis(found, -1, 0)
+            if not values[len(names) :].any():
+                return values[: len(names)], Stretch(fitted[i].series, None).labels
         parts = tables.named_components(history := fits[i]._history)
         if not names:  # The first series that can be read shows them.
             names.extend(parts)

@@ -77,6 +77,17 @@ def test_components_of_ragged_series_with_one_that_failed():
             assert_allclose(sd[name][label][:n] ** 2, var, atol=1e-9)
 
 
+def test_the_means_of_components_need_no_variance_and_hold_far_before_the_data():
+    fixed = {"trend.damping": 0.7, "irregular.var": 1e-14}  # so the variances cancel to rounding
+    series = [np.append(np.full(gap, np.nan), y) for gap, y in zip((0, 0, 40), PANEL, strict=False)]
+    fits = jssm.fit_many(jssm.Trend(damped=True) + jssm.Irregular(), series, fixed=fixed)
+    found = fits.components()["trend"]
+    assert 1 not in fits._made
+    for i, y in enumerate(series):
+        expected = oracle(fits[i].state_space, y).signal_mean[:, 0]
+        assert_allclose(found[i][: len(y)], expected, rtol=1e-9)
+
+
 @pytest.mark.exhaustive
 def test_a_large_batch_has_programs_of_its_own_and_the_same_fits(monkeypatch):
     model = LEVEL + jssm.Regression(drifting=True) + jssm.Intervention(20)
