@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from jssm import _storage, datasets
 from jssm._storage import _restore as _restore  # Pickles call it by this name.
+from jssm.api.backtest import backtest
 from jssm.api.em import fit_em
 from jssm.api.fitting import fit, fit_many
+from jssm.api.forecasting import auto_forecast
 from jssm.api.variances import fit_variances
+from jssm.automatic.accuracy import Backtest
 from jssm.automatic.arima import AutoARIMA
+from jssm.automatic.combined import CombinedForecast
 from jssm.base.status import ConvergenceWarning, FitStatus, Route, Status
 from jssm.components.arima import ARIMA
 from jssm.components.custom import Custom
@@ -49,9 +53,11 @@ __all__ = [
     "ARIMA",
     "VARMA",
     "AutoARIMA",
+    "Backtest",
     "Collapsed",
     "Coloured",
     "ColouredSmoothResult",
+    "CombinedForecast",
     "Concentrated",
     "ConvergenceWarning",
     "Custom",
@@ -80,6 +86,8 @@ __all__ = [
     "StateSpace",
     "Status",
     "Trend",
+    "auto_forecast",
+    "backtest",
     "bind",
     "common",
     "concentrated_loglik",

@@ -42,7 +42,7 @@ _STORED = {
     "_Correlated _Common Level Trend Spline Irregular VARMA",
     "results": "Fit Fits Batch FittedModel Forecast ForecastOrigin History Stretch FinalState "
     "Report TextTable Panel Uncertainty Normal",
-    "automatic": "AutoARIMA Candidates",
+    "automatic": "AutoARIMA Backtest Candidates Combination CombinedForecast CombinedOrigin",
     "multiscale": "Estimates Graph Nodes Tree Summary",
 }
 _HOMES = {tag: f"jssm.{folder}" for folder, tags in _STORED.items() for tag in tags.split()}

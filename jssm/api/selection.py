@@ -13,8 +13,8 @@ from jssm.base.progress import progress_bar
 from jssm.components.arima import ARIMA
 from jssm.data.long_form import LongForm
 from jssm.devices.workers import Workers
-from jssm.estimation.problem import Estimate
-from jssm.posing.problems import LARGE
+from jssm.estimation.problem import Estimate, Problem
+from jssm.posing.problems import LARGE, model_recipe, pose
 from jssm.results.fits import Fits
 
 
@@ -44,8 +44,13 @@ class SelectingCall(Call):
         if max_steps is None:
             most = sum(getattr(self._wanted, f"max_{order}") for order in "pqPQ")
             limit = self._settings.optimiser.default_limit(most + 1)
-        # However large the batch, few series share an order, so no order gets a program of its own.
-        self._settings = dataclasses.replace(self._settings, limit=limit, large=False)
+        self._settings = dataclasses.replace(self._settings, limit=limit)
+
+    def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:
+        """However large the batch, few series share an order, so none gets a program of its own."""
+        model, series = self._read[i]
+        own = self._settings.optimiser.transformation is not None
+        return pose(model_recipe(model, False, (), own=own), series, self._method)
 
     def add_to(self, digest: Any, local: bool) -> None:
         """As for any call, with the limits of the search."""
@@ -63,7 +68,7 @@ class SelectingCall(Call):
                 del self._read[i]
         # Processes with series of their own need different numbers of rounds.
         own = Workers.of(workers.mesh.local_mesh) if workers.mesh and workers.local else workers
-        with progress_bar("models", None, progress):
+        with progress_bar("series", None, progress):
             search_orders([*searches.values()], own, self._count >= LARGE)
         chosen = {i: search.best for i, search in searches.items()}
         self._read = {i: (one.model(chosen[i]), one.series) for i, one in searches.items()}

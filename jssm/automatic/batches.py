@@ -5,23 +5,30 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jssm.base.runtime import library_settings
+from jssm.data.series import Series
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each, for_each_chunk
 from jssm.estimation.optimiser import Optimiser
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.program import Chunk
+from jssm.inference.prediction import predict
+from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
 from jssm.models.parameters import Vector
-from jssm.posing.problems import Recipe, model_recipe
+from jssm.posing import reading
+from jssm.posing.problems import Recipe, model_recipe, pose
+from jssm.posing.reading import Fitted, MeanAndVar
 
 Posed = Problem | Estimate
 _MOST_STEPS = 300
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=64)
 def quick_recipe(model: Model, large: bool = False) -> Recipe:
     """The recipe for one search from the best start, where a fit would search from several."""
     recipe = model_recipe(model, large)
@@ -29,11 +36,13 @@ def quick_recipe(model: Model, large: bool = False) -> Recipe:
     return recipe._replace(space=space, found={})
 
 
-def estimates(posed: Iterable[Posed], count: int, workers: Workers, large: bool) -> list[Estimate]:
+def estimates(
+    posed: Iterable[Posed], count: int, workers: Workers, large: bool, limit: int = _MOST_STEPS
+) -> list[Estimate]:
     """The estimate for each of `count` problems. A `large` batch screens its starts faster."""
     if not count:
         return []
-    settings = Settings(Optimiser(), _MOST_STEPS, large=large)
+    settings = Settings(Optimiser(), limit, large=large)
     found = fit_each(enumerate(posed), count, settings, workers)
     return [found[i] for i in range(count)]
 
@@ -56,3 +65,30 @@ def logliks(
             methods[i], left[i] = objective.method, left[i]._replace(objectives=tuple(others))
         left = {i: one for i, one in left.items() if np.isnan(found[i]) and one.objectives}
     return found, methods
+
+
+def carried_over(fitted: Sequence[Fitted], series: Sequence[Series]) -> list[Fitted]:
+    """The same estimates for other series, each with the log-likelihood that it has there."""
+    posed = [pose(one.recipe, own, "auto") for one, own in zip(fitted, series, strict=True)]
+    each = zip(fitted, series, *logliks(posed, [one.values for one in fitted]), strict=True)
+    return [one._replace(series=own, loglik=x, method=method) for one, own, x, method in each]
+
+
+def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanAndVar | None]:
+    """The means and variances of the coming steps. None where the filter fails numerically."""
+    each = zip(reading.forecasts(fitted, futures), fitted, futures, strict=True)
+    return [found or _by_itself(one, future) for found, one, future in each]
+
+
+def _by_itself(one: Fitted, future: Series) -> MeanAndVar | None:
+    whole, builder = one.series.joined(future, labelled=False), one.recipe.builder
+    known = builder.model._known(whole) if isinstance(builder, ModelBuilder) else None
+    with library_settings():
+        ssm, y = jax.device_get(builder.system(one.values, known, whole.y))
+    try:
+        found = predict(ssm, y.reshape(len(y), -1))
+    except FloatingPointError:
+        return None
+    if found.loglik == -np.inf:  # A model without noise has met data that it rules out.
+        return None
+    return found.mean[-len(future) :], found.var[-len(future) :]

@@ -6,6 +6,7 @@ zero, so the wider model's program serves all that are nested in it.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,24 @@ from jaxtyping import Array, Float
 
 from jssm.data.series import Series
 from jssm.estimation.problem import Case, Estimate, Evaluation, Objective, Problem
+from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
-from jssm.posing.problems import Recipe, pose
+from jssm.posing.problems import Recipe, model_recipe, pose
+
+
+class _FromWhiteNoise(ParameterSpace):
+    """Parameters whose only start, beside any guess, has every lag at zero."""
+
+    @functools.cached_property
+    def _own(self) -> Float[np.ndarray, "candidates k"]:
+        return self.is_sd[None] * 1.0
+
+
+@functools.lru_cache(maxsize=1024)
+def candidate_recipe(model: Model) -> Recipe:
+    """The recipe for one search, where a fit would screen many starts and search from several."""
+    recipe = model_recipe(model, False)
+    return recipe._replace(space=_FromWhiteNoise(recipe.space.groups), found={})
 
 
 @dataclasses.dataclass(frozen=True)

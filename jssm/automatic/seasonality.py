@@ -72,10 +72,11 @@ def trimmed(y: Values) -> Float[np.ndarray, " kept"]:
     return y[seen[0] : seen[-1] + 1] if len(seen) else y[:0]
 
 
-def has_cycles(y: Values, period: int) -> bool:
-    """Whether the seasons that occur at all are observed more than twice on average."""
+def cycles_in(y: Values, period: int) -> float:
+    """How often on average a season is observed, among those that ever are. 0 if just one is."""
     seen = np.flatnonzero(~np.isnan(y))
-    return period > 1 and len(seen) > 2 * len(np.unique(seen % period)) > 2
+    seasons = np.count_nonzero(np.bincount(seen % period))
+    return len(seen) / seasons if seasons > 1 else 0.0
 
 
 def seasonal_strength(y: Values, period: int) -> float:
@@ -84,7 +85,7 @@ def seasonal_strength(y: Values, period: int) -> float:
     It is zero for a series with too few cycles. Gaps are filled from the decomposition, and take
     no part in the variances.
     """
-    if not has_cycles(y := trimmed(y), period):
+    if cycles_in(y := trimmed(y), period) <= 2:
         return 0.0
     seen, steps = ~np.isnan(y), np.arange(len(y))
     y = y / (np.abs(y[seen]).max() or 1)

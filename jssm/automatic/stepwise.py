@@ -6,7 +6,6 @@ observations. A constant is the exception: as a diffuse state it would use up on
 scored as a parameter, at the value that maximises the likelihood of the model without it.
 """
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -18,7 +17,7 @@ from jssm.automatic import batches
 from jssm.automatic.arima import AutoARIMA, with_part
 from jssm.automatic.candidates import Candidates
 from jssm.automatic.differences import differences, without
-from jssm.automatic.nested import pose_within
+from jssm.automatic.nested import candidate_recipe, pose_within
 from jssm.automatic.period import period_of
 from jssm.base.status import FitStatus
 from jssm.components.arima import ARIMA
@@ -29,6 +28,7 @@ from jssm.models.model import Model
 from jssm.posing.problems import pose
 
 _NEAR_THE_CIRCLE = 1 / 1.01  # the modulus of an inverse root
+_MOST_STEPS = 60  # A candidate that needs more is on a ridge, along which little is gained.
 _FAINTEST = 1e-6  # the share of the constant that the regressors must leave
 
 
@@ -58,9 +58,14 @@ def _candidate(base: Model, place: int, orders: Orders, d: int, D: int, period: 
     return with_part(base, place, ARIMA((p, d, q), seasonal, constant=constant, name=name))
 
 
-def _has_unit_root(orders: Orders, values: Any) -> bool:
-    factors = np.split(values, np.cumsum(orders[:4]))[:4]
-    each = [sign * x for sign, x in zip((-1, 1, -1, 1), factors, strict=True) if len(x)]
+def _lags(orders: Orders, values: Any) -> list[list[float]]:
+    """The coefficients of each of the four lag polynomials."""
+    ends = itertools.accumulate(orders[:4], initial=0)
+    return [values[start:stop].tolist() for start, stop in itertools.pairwise(ends)]
+
+
+def _has_unit_root(lags: list[list[float]]) -> bool:
+    each = [sign * np.array(x) for sign, x in zip((-1, 1, -1, 1), lags, strict=True) if x]
     inverse_roots = (x if len(x) == 1 else np.roots([1, *x]) for x in each)
     return any(np.abs(roots).max() > _NEAR_THE_CIRCLE for roots in inverse_roots)
 
@@ -83,6 +88,7 @@ class OrderSearch:
         self._most: list[int] = np.minimum(limits, (own, own, cycles, cycles)).tolist()
         self._widest = wanted.max_p, wanted.max_q
         self.general = False  # whether the rank-one recursion has failed even for white noise
+        self._lowest, self._best_lags = np.inf, list[list[float]]([[]] * 4)
         self.scores: dict[Orders, Score] = {}
 
     def _allowed_constants(self, wanted: bool | None, x: np.ndarray) -> tuple[bool, ...]:
@@ -115,7 +121,7 @@ class OrderSearch:
         for multiple in (-1, 0, 1):
             y = np.full(len(self.series), np.nan)
             y[steps] = rest + multiple * effect
-            found.append(dataclasses.replace(self.series, y=y))
+            found.append(self.series._with(y=y))
         return found
 
     def model(self, orders: Orders) -> Model:
@@ -124,11 +130,31 @@ class OrderSearch:
 
     def pose(self, orders: Orders, series: Series) -> batches.Posed:
         """The problem of a candidate, for this search's series or a shifted one."""
-        own, seasonal = batches.quick_recipe(self.model(orders)), max(orders.P, orders.Q)
+        own, seasonal = candidate_recipe(self.model(orders)), max(orders.P, orders.Q)
         if not any(orders[:4]):
             return pose(own, series, "auto")
         wider = self.model(Orders(*self._widest, seasonal, seasonal, orders.constant))
-        return pose_within(own, batches.quick_recipe(wider), series, self.general)
+        return pose_within(own, candidate_recipe(wider), series, self.general)
+
+    def started(self, orders: Orders) -> batches.Posed:
+        """A candidate's problem, which starts from the estimates of the best model so far."""
+        problem = self.pose(orders, self.series)
+        if isinstance(problem, Estimate):
+            return problem
+        lags = zip(orders, self._best_lags, strict=False)
+        guess = [(own[j] if j < len(own) else 0.0) for order, own in lags for j in range(order)]
+        return problem._replace(case=problem.case._replace(guess=np.array([*guess, 1.0])))
+
+    def record(self, orders: Orders, estimate: Estimate, score: Score) -> None:
+        """Take in the result for a candidate."""
+        self.general |= not any(orders[:4]) and estimate.method != "rank_one"
+        if np.isfinite(score.aicc):
+            lags = _lags(orders, estimate.values)
+            if _has_unit_root(lags):  # That is a difference too few or too many, or cancels.
+                score = Score(score.loglik, np.nan, "near_unit_root")
+            elif score.aicc < self._lowest:
+                self._lowest, self._best_lags = score.aicc, lags
+        self.scores[orders] = score
 
     def _ranked(self) -> list[Orders]:
         def key(orders: Orders) -> tuple[bool, float, int]:
@@ -211,13 +237,9 @@ def search_orders(searches: Sequence[OrderSearch], workers: Workers, large: bool
     """Take every search to its end."""
     while tried := [(search, orders) for search in searches for orders in search.untried()]:
         tried.sort(key=lambda pair: (pair[1], pair[0].d, pair[0].D))  # Then chunks fill in turn.
-        posed = (search.pose(orders, search.series) for search, orders in tried)
-        found = batches.estimates(posed, len(tried), workers, large)
+        posed = (search.started(orders) for search, orders in tried)
+        found = batches.estimates(posed, len(tried), workers, large, _MOST_STEPS)
         each = zip(tried, found, scores(tried, found), strict=True)
         for (search, orders), estimate, score in each:
-            search.general |= not any(orders[:4]) and estimate.method != "rank_one"
-            # Such a root is a difference too few or too many, or cancels another.
-            if np.isfinite(score.aicc) and _has_unit_root(orders, estimate.values):
-                score = Score(score.loglik, np.nan, "near_unit_root")
-            search.scores[orders] = score
+            search.record(orders, estimate, score)
         searches = list({id(search): search for search, _ in tried}.values())

@@ -30,7 +30,9 @@ def in_chunks(problems: Iterable[Member], count: int, workers: Workers) -> Itera
     groups: dict[Any, list[Member]] = collections.defaultdict(list)
     wide, share = workers.wide, workers.share(count)
     for member, problem in problems:
-        group = groups[key := (problem.space, problem.objectives)]
+        # Models that share a rounded program have equal objectives, but a chunk has one model.
+        builder = getattr(problem.objectives[0], "builder", None)
+        group = groups[key := (problem.space, problem.objectives, builder)]
         group.append((member, problem))
         if len(group) == min(chunk_size(problem.objectives[0], wide), share):
             yield groups.pop(key)

@@ -1,0 +1,150 @@
+"""What `jssm.backtest` returns: forecasts beside what happened, and measures of their accuracy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jssm.automatic.origins import Cut
+from jssm.base.arguments import check_choice
+from jssm.data.libraries import pandas
+from jssm.data.long_form import LongForm
+
+Bands = Float[np.ndarray, "3 steps p"]  # the forecasts, and the ends of their intervals
+_MEASURES = "mase", "smape", "rmse", "coverage"
+
+
+def _naive_error(y: Float[np.ndarray, "n *p"], period: int) -> Float[np.ndarray, " width"]:
+    """The mean absolute change over one period, or NaN where there is none."""
+    y = y.reshape(len(y), -1)
+    changes = np.abs(y[period:] - y[:-period])
+    total, count = np.nansum(changes, axis=0), np.sum(~np.isnan(changes), axis=0)
+    return np.where(total > 0, total, np.nan) / np.maximum(count, 1)
+
+
+def _labels(cuts: Sequence[Cut]) -> tuple[Any, Any]:
+    """The last step that each cut has seen, and all the steps that they forecast."""
+    pd, each = pandas(), []
+    for cut in cuts:
+        n, index = len(cut.past), cut.past.index
+        own = pd.RangeIndex(n - 1, n + len(cut.future)) if index is None else None
+        each.append((index[-1:], cut.future.index) if own is None else (own[:1], own[1:]))
+    origins, times = (first.append(rest) for first, *rest in zip(*each, strict=True))
+    return origins.to_flat_index(), times.to_flat_index()
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Forecasts from rolling origins, with their accuracy.
+
+    `mase`, `smape`, `rmse` and `coverage` are over all the rows that have both a forecast and an
+    actual value. `scores` gives them by series, step or origin.
+    """
+
+    _rows: Any  # a pandas DataFrame, in which a series is its position
+    _form: LongForm
+    _labels: tuple[Any, ...]
+
+    @classmethod
+    def _of(
+        cls,
+        cuts: Sequence[Cut],
+        bands: Sequence[Bands],
+        status: Sequence[str],
+        periods: dict[int, int],
+        form: LongForm,
+        labels: Sequence[Any],
+    ) -> "Backtest":
+        steps, origins, times = len(cuts[0].future), *_labels(cuts)
+        widths = np.array([one.shape[2] for one in bands])
+        cut = np.repeat(np.arange(len(cuts)), steps * widths)
+        step = np.concatenate([np.tile(np.arange(steps), width) for width in widths])
+        rows = {"owner": np.array([one.owner for one in cuts])[cut]}
+        rows["time"] = times[cut * steps + step]
+        if any(one.actual.ndim > 1 for one in cuts):
+            names = [
+                n for one, p in zip(cuts, widths, strict=True) for n in one.past.columns or range(p)
+            ]
+            rows["target"] = np.repeat(np.array(names, object), steps)
+        rows |= {"origin": origins[cut], "step": step + 1}
+        rows["actual"] = np.concatenate([one.actual.T.ravel() for one in cuts])
+        values = np.hstack([one.swapaxes(1, 2).reshape(3, -1) for one in bands])
+        rows |= dict(zip(("mean", "lower", "upper"), values, strict=True))
+        rows["status"] = np.array(status, object)[cut]
+        scales = [_naive_error(one.past.y, periods[one.owner]) for one in cuts]
+        rows["scale"] = np.repeat(np.concatenate(scales), steps)
+        return cls(pandas().DataFrame(rows), form, tuple(labels))
+
+    def _table(self, owners: Any, times: Any, frame: Any) -> Any:
+        """Some columns after the series' labels and any times, in the user's kind of table."""
+        form, types = self._form, dict(self._form.types)
+        if form.time in types:
+            form = form._replace(types=(*form.types, ("origin", types[form.time])))
+        if owners is None:
+            form, owners = form._replace(ids=()), []
+        columns = {name: column.array for name, column in frame.items()}
+        return form.table(self._labels if form.ids else [], np.asarray(owners), times, columns)
+
+    def to_frame(self) -> Any:
+        """A long table with a row for each series, origin and step.
+
+        After the series and the time come `origin`, which is the last time that the forecast has
+        seen, `step`, `actual`, `mean`, `lower`, `upper` and the `status` of the fit. Without dates,
+        times are positions from 0. It is of the same library as a long table that was given.
+        """
+        rows = self._rows
+        values = rows.drop(columns=["owner", "time", "scale"])
+        return self._table(rows["owner"], pandas().Index(rows["time"]), values)
+
+    def _terms(self) -> Any:
+        """For each row, its term in the mean behind each measure."""
+        actual, mean, lower, upper, scale = (
+            self._rows[name] for name in ("actual", "mean", "lower", "upper", "scale")
+        )
+        error, size = (actual - mean).abs(), actual.abs() + mean.abs()
+        inside = ((lower <= actual) & (actual <= upper)).astype(float).where(error.notna())
+        relative = (200 * error / size.where(size > 0, 1)).mask(np.isinf(error), 200)
+        terms = error / scale, relative, error**2, inside
+        return pandas().DataFrame(dict(zip(_MEASURES, terms, strict=True)))
+
+    def scores(self, by: str = "series") -> Any:
+        """A table of the four measures, and the `count` of the rows that they are over.
+
+        Args:
+            by: "series", "step" or "origin".
+        """
+        check_choice("by", by, ("series", "step", "origin"))
+        keys = ["owner", *["target"] * ("target" in self._rows)] if by == "series" else [by]
+        groups = self._terms().groupby([self._rows[key] for key in keys], sort=by == "step")
+        table = groups.mean().assign(rmse=lambda means: np.sqrt(means["rmse"]))
+        table = table.assign(count=groups["rmse"].count()).reset_index()
+        return self._table(table.pop("owner") if by == "series" else None, None, table)
+
+    @property
+    def mase(self) -> float:
+        """The mean absolute error, each over the mean change in one period before its origin.
+
+        Rows are left out where the data before the origin show no such change.
+        """
+        return float(self._terms()["mase"].mean())
+
+    @property
+    def smape(self) -> float:
+        """The mean of `200 |error| / (|actual| + |mean|)`, which is 0 where both are."""
+        return float(self._terms()["smape"].mean())
+
+    @property
+    def rmse(self) -> float:
+        """The root of the mean squared error."""
+        return float(np.sqrt(self._terms()["rmse"].mean()))
+
+    @property
+    def coverage(self) -> float:
+        """The share of the actual values that lie within their intervals."""
+        return float(self._terms()["coverage"].mean())
+
+    def __repr__(self) -> str:
+        measures = ", ".join(f"{name}={getattr(self, name):.4g}" for name in _MEASURES)
+        return f"Backtest({len(self._rows)} rows, {measures})"
