@@ -113,6 +113,30 @@ def summary_after_refit():
     return timed(fit.summary)[0], {"its own fit": fitting}
 
 
+def monthly_counts(count):
+    """Ten years of counts around 20, with a drifting level and a seasonal pattern."""
+    rng, t = np.random.default_rng(0), np.arange(120)
+    level = rng.normal(3, 0.5, (count, 1)) + rng.normal(0, 0.05, (count, 120)).cumsum(axis=1)
+    season = 0.3 * np.sin(2 * np.pi * t / 12 + rng.uniform(0, 2 * np.pi, (count, 1)))
+    return rng.poisson(np.exp(level + season)).astype(float)
+
+
+def one_of_logs(y):
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    with warnings.catch_warnings(action="ignore"):
+        return UnobservedComponents(np.log1p(y), "llevel", seasonal=12).fit(disp=False).llf
+
+
+def counts():
+    """statsmodels has no such model, so it fits a Gaussian one to the logs, on every core too."""
+    y, model = monthly_counts(1000), jssm.Level() + jssm.Seasonal(12) + jssm.Poisson()
+    ours, fits = warm(lambda: jssm.fit_many(model, y, progress=False), 1)
+    assert fits.converged.all()
+    assert abs(np.median(fits.params["level.var"]) / 0.05**2 - 1) < 0.2
+    return ours, {"statsmodels": m3.timed_in_pool(one_of_logs, list(y))[0]}
+
+
 def compiling():
     """Tracing, lowering and compiling, for a drifting regression with traced gaps."""
     rng = np.random.default_rng(0)
@@ -132,6 +156,7 @@ def compiling():
 JOBS = {
     "function": ("`fit_many` of your own structural model, 357 series", 10, own_function),
     "drifting": ("`fit_many` of a drifting regression, 200 series of 200", 20, drifting),
+    "counts": ("`fit_many` of level, seasonal and Poisson, 1,000 series of 120", 4, counts),
     "hourly": ("2,016 hours, 12 harmonics: fit, summary and forecast", 2, hourly),
     "summary": ("the same hours, regression with ARIMA errors: summary", 0.1, summary_after_refit),
     "compile": ("compiling your `jit(vmap(value_and_grad(loglik)))`", 6, compiling),

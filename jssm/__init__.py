@@ -21,6 +21,7 @@ from jssm.base.status import ConvergenceWarning, FitStatus, Route, Status
 from jssm.components.arima import ARIMA
 from jssm.components.custom import Custom
 from jssm.components.factor import DynamicFactor
+from jssm.components.observation import Binomial, Gamma, NegativeBinomial, Poisson, StudentT
 from jssm.components.periodic import Cycle, Seasonal
 from jssm.components.regression import Intervention, Regression
 from jssm.components.several import common, correlated, independent
@@ -54,6 +55,7 @@ __all__ = [
     "VARMA",
     "AutoARIMA",
     "Backtest",
+    "Binomial",
     "Collapsed",
     "Coloured",
     "ColouredSmoothResult",
@@ -70,14 +72,17 @@ __all__ = [
     "Fits",
     "FittedModel",
     "Forecast",
+    "Gamma",
     "ImportanceSample",
     "InitialEstimate",
     "Intervention",
     "Irregular",
     "Level",
     "Model",
+    "NegativeBinomial",
     "NonGaussian",
     "Plan",
+    "Poisson",
     "Regression",
     "Route",
     "Seasonal",
@@ -85,6 +90,7 @@ __all__ = [
     "Spline",
     "StateSpace",
     "Status",
+    "StudentT",
     "Trend",
     "auto_forecast",
     "backtest",

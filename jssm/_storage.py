@@ -35,13 +35,15 @@ _STORED = {
     "system": "Coloured NonGaussian _SparseRows StateSpace",
     "kalman": "Run",
     "routes": "Differencing Plan",
+    "nongaussian": "Predictive",
     "inference": "Collapsed InitialEstimate Concentrated Start FilterResult SmoothResult "
     "ColouredSmoothResult Draws ImportanceSample",
     "models": "Bound Variance Between Covariance Free VectorStationary Model",
     "components": "ARIMA Custom DynamicFactor Seasonal Cycle Regression Intervention _Independent "
-    "_Correlated _Common Level Trend Spline Irregular VARMA",
+    "_Correlated _Common Level Trend Spline Irregular VARMA Poisson Binomial "
+    "NegativeBinomial Gamma StudentT",
     "results": "Fit Fits Batch FittedModel Forecast ForecastOrigin History Stretch FinalState "
-    "Report TextTable Panel Uncertainty Normal",
+    "Report TextTable Panel Uncertainty Normal ApproximatedHistory",
     "automatic": "AutoARIMA Backtest Candidates Combination CombinedForecast CombinedOrigin",
     "multiscale": "Estimates Graph Nodes Tree Summary",
 }

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import dataclasses
 import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -9,27 +10,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm.base.arguments import check_choice
+from jssm.base.arguments import check_choice, check_count
 from jssm.base.progress import progress_bar
 from jssm.base.sizes import check_size
 from jssm.base.status import FitStatus
 from jssm.data.long_form import LongForm
 from jssm.data.series import Series, check_wanted, read_series
+from jssm.data.sizes import check_sizes_wanted
 from jssm.data.transform import read_transform
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each
 from jssm.estimation.optimiser import Optimiser, step_limit
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.shared import fit_together
+from jssm.inference.importance import pairs_in
 from jssm.models.binding import reader_for
 from jssm.models.builders import as_pytree, as_vector
 from jssm.models.model import Model
+from jssm.nongaussian.entry import METHODS
 from jssm.posing.notes import with_notes
 from jssm.posing.problems import LARGE, function_recipe, model_recipe, pose
 from jssm.results.fits import Batch, Fits
 from jssm.routes.choose import FIT_METHODS
 
-Item = tuple[Any, Any, Any]  # one series as the user gave it: y, exog and times
+Item = tuple[Any, ...]  # one series as the user gave it: y, exog, times, and any sizes by name
 
 
 def _check_start(start: Any) -> None:
@@ -70,7 +74,8 @@ class Call:
         self._read: dict[int, tuple[Any, Series]] = {}
         self._errors: dict[int, Exception] = {}
         given = [any(one is not None for one in each) for each in zip(*items, strict=True)]
-        read = self._reader(model, *given[1:])
+        read = self._reader(model, *given[1:3])
+        self._check_kind(model, items[0][3] if items and items[0][3:] else ())
         for i, item in enumerate(items):
             try:
                 own, series = read(*item)
@@ -107,7 +112,7 @@ class Call:
                 call._errors[i] = error
         return call
 
-    def _reader(self, model: Any, *given: bool) -> Callable[[Any, Any, Any], tuple[Any, Series]]:
+    def _reader(self, model: Any, *given: bool) -> Callable[..., tuple[Any, Series]]:
         """The function that reads y, exog and times. `given` says if there are exog and times."""
         if isinstance(model, Model):
             if not model._needs_columns:
@@ -127,6 +132,33 @@ class Call:
         clock = "steps" if self._function.builder.can_pad else "rows"
         return lambda y, *_: (model, read_series(y, clock=clock))
 
+    def _check_kind(self, model: Any, sizes: Collection[str]) -> None:
+        """Raise for arguments that do not suit the distribution of the observations."""
+        if isinstance(model, Model):
+            parts = [getattr(part, "part", part) for part in model._components]
+            check_sizes_wanted(sizes, [part._given_size or "" for part in parts])
+            self._gaussian = not any(part._families() for part in parts)
+        elif sizes:
+            raise TypeError(f"{', '.join(sizes)} is for components. Let the function hold its own.")
+        else:
+            self._gaussian = not self._function.builder.families
+        if self._transform and not self._gaussian:
+            raise ValueError("transform is for Gaussian observations. Transform y yourself.")
+
+    def sample(self, draws: Any, seed: Any) -> None:
+        """Take the likelihood from importance sampling, if there are draws."""
+        if draws is None:
+            return
+        if self._gaussian:
+            raise ValueError("draws is for observations that are not Gaussian; these need none.")
+        check_count("seed", seed, 0)
+        for i, (model, series) in self._read.items():
+            states = (
+                model._state_count if isinstance(model, Model) else self._function.builder.states
+            )
+            sampling = 2 * pairs_in(draws, series.y.size, 2 * (states + 1)), int(seed)
+            self._read[i] = model, dataclasses.replace(series, sampling=sampling)
+
     def _refuse_odd_columns(self) -> None:
         """Columns can name parameters, and the fits must fill one table."""
         names = {i: frozenset(model.param_names) for i, (model, _) in self._read.items()}
@@ -142,10 +174,12 @@ class Call:
         """Check the arguments that steer the search."""
         model, start = self._model, {} if self._start is None else self._start
         check_choice("method", method, FIT_METHODS)
+        if not self._gaussian:
+            check_choice("For observations that are not Gaussian, method", method, METHODS)
         if isinstance(model, Model):
             model._check({} if fixed is None else fixed, "fixed")
             model._check(start, "start")
-            if not (k := len(model.param_names)):
+            if not (k := len(model.param_names)) and self._gaussian:
                 raise ValueError(f"{model!r} has no parameter to estimate. Add jssm.Irregular().")
         elif fixed:
             raise TypeError("fixed is for components. Let the function hold its own constants.")
@@ -171,7 +205,9 @@ class Call:
         digest.update(repr(self._transform).encode())
         digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", repr(call)).encode())
         for _, series in read.values():
-            for array in (x for x in (series.y, series.exog, series.times) if x is not None):
+            digest.update(repr(series.sampling).encode())
+            arrays = series.y, series.exog, series.times, *(series.sizes or {}).values()
+            for array in (x for x in arrays if x is not None):
                 digest.update(repr(array.shape).encode() + array.tobytes())
 
     def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:

@@ -11,9 +11,11 @@ from jssm.automatic.arima import with_regression
 from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import ConvergenceWarning, FitStatus
-from jssm.data.long import is_long, read_long, regressors_for_each
+from jssm.data.frames import column_names
+from jssm.data.long import is_long, read_long, regressors_for_each, sizes_for_each
 from jssm.data.long_form import LongForm
 from jssm.data.reading import members, one_each
+from jssm.data.sizes import given_sizes
 from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
 from jssm.estimation.problem import Estimate
@@ -33,23 +35,30 @@ def fit(
     *,
     exog: Any = None,
     times: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
     transform: str | float | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Any = None,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     method: str = "auto",
+    draws: int | None = None,
+    seed: int = 0,
 ) -> Fit:
     """Maximise the exact diffuse likelihood. The work is in float64, whatever JAX's setting.
 
     Args:
         model: A sum of components, or a function from a pytree of unconstrained parameters to a
-            `StateSpace`. `AutoARIMA` first chooses the model.
+            `StateSpace` or a `NonGaussian`. `AutoARIMA` first chooses the model.
         y: Observations, (n,), or (n, p) for a model of several series. NaN is missing. Dates in a
             pandas index are sorted, and those left out count as missing.
         exog: The regressors of a `Regression`, (n, k). They are matched with y by label where both
             have labels.
         times: For a continuous-time model, numbers or dates, (n,). By default the index of y.
+        exposure: For `Poisson`, what multiplies each rate: a number, (n,) or (n, p). It is matched
+            with y as `exog` is.
+        trials: For `Binomial`, the number of trials, in the same forms.
         transform: "log", or the power of a Box-Cox transform `(y^power - 1) / power`. The model
             then describes the transformed values, and y must be positive. Forecasts are in the
             units of y, and the likelihood is that of y, so `aic` compares across transforms.
@@ -61,10 +70,13 @@ def fit(
         max_steps: The most updates in one search.
         method: The route; see `jssm.loglik`. For components "auto" tries the rank-one recursion
             first, and "rank_one" takes that alone.
+        draws: For observations that are not Gaussian, the number of paths from which to estimate
+            the likelihood by importance sampling. By default it is Laplace's approximation.
+        seed: Of those paths' random numbers, which are the same throughout the search.
 
     Raises:
-        ValueError: If y holds an infinite value, one that the transform cannot take, or no more
-            observations than diffuse states.
+        ValueError: If y holds an infinite value, one that the transform or its family cannot
+            take, or no more observations than diffuse states.
 
     Warns:
         ConvergenceWarning: If the fit did not converge. Its `status` says why.
@@ -77,7 +89,9 @@ def fit(
     """
     with library_settings(), progress_bar("steps"):
         model = with_regression(model, exog)
-        call = kind_of_call(model)(model, [(y, exog, times)], start, transform, alone=True)
+        item = y, exog, times, given_sizes(exposure, trials)
+        call = kind_of_call(model)(model, [item], start, transform, alone=True)
+        call.sample(draws, seed)
         call.settle(fixed, None, optimizer, max_steps, method)
         (estimate,) = call.run(Workers.of())
     if estimate.status in (FitStatus.TOO_SHORT, FitStatus.INVALID_DATA):
@@ -95,6 +109,8 @@ def fit_many(
     target_col: Any = None,
     exog: Any = None,
     times: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
     transform: str | float | None = None,
     fixed: Mapping[str, float] | None = None,
     shared: Iterable[str] | None = None,
@@ -102,6 +118,8 @@ def fit_many(
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     method: str = "auto",
+    draws: int | None = None,
+    seed: int = 0,
     mesh: jax.sharding.Mesh | None = None,
     local: bool = False,
     progress: bool | None = None,
@@ -124,6 +142,9 @@ def fit_many(
             only one left. A `Regression` takes its regressors from the other columns.
         exog: One array or table for all series, a list or dict with one for each, or a long table.
         times: One array for all series, or a list or dict with one for each.
+        exposure: A number or one array for all series; a list, dict, (batch, n) array or table with
+            one for each; or the name of a column of a long table.
+        trials: Likewise.
         transform: As for `jssm.fit`. A series with a value that is not positive is not fitted.
         fixed: As for `jssm.fit`, the same for every series.
         shared: The names of parameters that have one value for the whole panel. The sum of the
@@ -132,6 +153,8 @@ def fit_many(
         optimizer: As for `jssm.fit`.
         max_steps: As for `jssm.fit`.
         method: As for `jssm.fit`.
+        draws: As for `jssm.fit`.
+        seed: As for `jssm.fit`.
         mesh: Devices over which to spread the series. By default the default device takes all. If
             they belong to several processes, each must make the same call with all the series,
             and each gets all the fits.
@@ -153,10 +176,14 @@ def fit_many(
         workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
             model, columns = with_regression(model, exog), (id_col, time_col, target_col)
-            form, labels, items, exog = read_batch(model, series, columns, exog)
+            given = given_sizes(exposure, trials)
+            named = [value for value in given.values() if isinstance(value, str)]
+            form, labels, items, exog = read_batch(model, series, columns, exog, named)
+            sizes = _sizes_of_each(given, series, columns, (form, labels, len(items)))
             times = one_each(times, "times", labels, len(items))
-            each = list(zip(items, exog, times, strict=True))
+            each = list(zip(items, exog, times, sizes, strict=True))
             call = kind_of_call(model)(model, each, start, transform)
+            call.sample(draws, seed)
             call.settle(fixed, shared, optimizer, max_steps, method)
             if digest is not None:
                 call.add_to(digest, workers.local)
@@ -168,18 +195,37 @@ def fit_many(
 
 
 def read_batch(
-    model: ModelLike, series: Any, columns: tuple[Any, Any, Any], exog: Any
+    model: ModelLike,
+    series: Any,
+    columns: tuple[Any, Any, Any],
+    exog: Any,
+    reserved: Sequence[str] = (),
 ) -> tuple[LongForm, list[Any] | None, list[Any], list[Any]]:
     """The form of the batch, its labels, its series and the regressors of each."""
     names, joint = (model._regressors, model._joint) if isinstance(model, Model) else ((), None)
     if any(column is not None for column in columns) or is_long(series):
         own = names if exog is None else ()
-        form, labels, items, found = read_long(series, *columns, own, joint)
+        form, labels, items, found = read_long(series, *columns, own, joint, reserved)
         if exog is None:
             return form, labels, items, found
         return form, labels, items, regressors_for_each(exog, form, labels, len(items), names)
     keys, items = members(series)
     return LongForm(), keys, items, regressors_for_each(exog, LongForm(), keys, len(items), names)
+
+
+def _sizes_of_each(given: dict[str, Any], series: Any, columns: Any, batch: Any) -> list[Any]:
+    """Each series' exposure or trials, by name. `batch` is the form, the labels and the count."""
+    each = {}
+    for name, value in given.items():
+        if not isinstance(value, str):
+            each[name] = sizes_for_each(value, name, *batch)
+        elif batch[0].was_given and value in (
+            column_names(getattr(series, "obj", series)) or [value]
+        ):
+            each[name] = read_long(series, columns[0], columns[1], value, (), False)[2]
+        else:
+            raise ValueError(f"{name} is {value!r}, but series is no long table with that column.")
+    return [{name: values[i] for name, values in each.items()} for i in range(batch[2])]
 
 
 def warn_of(estimate: Estimate) -> None:
@@ -195,7 +241,7 @@ def _warn_of_batch(estimates: list[Estimate], labels: Sequence[Any]) -> None:
     noted = [i for i, one in enumerate(estimates) if one.status == FitStatus.CONVERGED and one.note]
     for found, problem, category in (
         (failed, "did not converge; see their status", ConvergenceWarning),
-        (noted, "are partly unidentified; see their message", UserWarning),
+        (noted, "are partly unidentified or uncertain; see their message", UserWarning),
     ):
         if found:
             first = f"Series {labels[found[0]]!r}: {estimates[found[0]].message}"

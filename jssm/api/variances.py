@@ -185,6 +185,8 @@ def fit_variances(
     limit = step_limit(max_steps, EM_STEPS)
     with library_settings(), progress_bar("steps"):
         model, inputs = read_for(model, y, exog, times)
+        if model._family_of:
+            raise TypeError(f"EM needs Gaussian observations; found {model!r}. Use jssm.fit.")
         model._check({} if fixed is None else fixed, "fixed")
         model._check({} if start is None else start, "start")
         estimate = _estimate(model, inputs, Settings(Optimiser(), limit, start or {}, fixed or {}))

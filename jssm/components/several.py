@@ -12,7 +12,7 @@ from jssm.data.series import Series
 from jssm.models.blocks import Block, add_blocks, constant_block, loaded
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.matrices import Covariance, Free, covariance, covariance_names, covariance_units
-from jssm.models.model import Component, Model, numbered
+from jssm.models.model import Component, Model, Observed, numbered
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -100,6 +100,13 @@ class _Copies(Joint):
     def _has_level(self, known: Any) -> bool:
         return self.part._has_level(known)
 
+    def _chosen(self) -> list[int]:
+        """The positions of the columns of y that the component adds to, once they are known."""
+        return list(range(len(self._labels or ())))
+
+    def _noisy(self) -> tuple[int, ...]:
+        return tuple(self._chosen()) if self.part._noisy() else ()
+
     def _size(self) -> int:
         return len(self._copies) * self.part._size()
 
@@ -142,11 +149,24 @@ class _Independent(_Copies):
         return f"independent({self.part!r}{chosen})"
 
     def _chosen(self) -> list[int]:
-        return list(self._positions or range(len(self._series)))
+        return list(self._positions or super()._chosen())
+
+    def _families(self) -> dict[int, str]:
+        return {i: name for name in self.part._families().values() for i in self._chosen()}
+
+    def _observed(self, params: Mapping[str, Any], known: Any) -> dict[int, Observed]:
+        if not self.part._families():
+            return {}
+        names, found = [name for group in self.part._constraints() for name in group.names], {}
+        for i, copy in zip(self._chosen(), self._copies, strict=True):
+            own = {name: params[f"{name}[{copy}]"] for name in names}
+            found[i] = self.part._observed(own, known if np.ndim(known) < 2 else known[:, i])[0]
+        return found
 
     @property
     def _copies(self) -> tuple[str, ...]:
-        return tuple(self._series[i] for i in self._chosen())
+        series = self._series
+        return tuple(series[i] for i in self._chosen())
 
     def _with_columns(self, series: tuple[str, ...], regressors: tuple[str, ...]) -> Component:
         bound: Any = super()._with_columns(series, regressors)
@@ -280,6 +300,11 @@ class _Common(_Copies):
 def _each(model: Model, kind: type[_Copies], **options: Any) -> Model:
     if not isinstance(model, Model) or model._joint:
         raise TypeError(f"model must be a sum of components of one series; found {model!r}.")
+    if model._family_of and kind is not _Independent:
+        raise TypeError(
+            "Observations that are not Gaussian are independent given their signals. Add them "
+            f"apart, as in jssm.independent(jssm.Poisson()); found {model!r}."
+        )
     parts = [kind(part=part, name=part.name, **options) for part in model._components]
     return Model(*parts) if len(parts) > 1 else parts[0]
 

@@ -228,5 +228,8 @@ class Irregular(Component):
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         return constant_block(np.zeros((1, 0)))._replace(obs_cov=vector([[params["var"]]]))
 
+    def _noisy(self) -> tuple[int, ...]:
+        return (0,)
+
     def _form(self, params: Mapping[str, Any]) -> ReducedForm:
         return ReducedForm(ONE, ONE, [(params["var"], ONE)])

@@ -27,13 +27,19 @@ def by_column(table: Table, wanted: tuple[Any, ...], name: str) -> Float[np.ndar
 
 
 def align_regressors(
-    table: Table, names: tuple[str, ...], given: Any, index: Any, rows: np.ndarray, n: int
+    table: Table,
+    names: tuple[str, ...],
+    given: Any,
+    index: Any,
+    rows: np.ndarray,
+    n: int,
+    name: str = "exog",
 ) -> Float[np.ndarray, "n k"]:
     """The regressors at each of n steps, NaN where there are none.
 
     The rows of y came with the labels `given`, and are now at `rows` among the labels `index`.
     """
-    values = by_column(table, names, "exog")
+    values = by_column(table, names, name)
     if (
         index is None
         or table.index is None
@@ -41,20 +47,20 @@ def align_regressors(
         or (given is not None and table.index.equals(given))
     ):
         if len(values) != (count := len(rows)):
-            raise ValueError(f"exog has {len(values)} rows; it needs {count}, one for each step.")
+            raise ValueError(f"{name} has {len(values)} rows; it needs {count}, one for each step.")
         return spread(values, rows, n)
     if not table.index.is_unique:
         raise ValueError(
-            f"exog has the label {table.index[table.index.duplicated()][0]} more than once, so it "
-            "cannot be aligned. Give it the same index as y."
+            f"{name} has the label {table.index[table.index.duplicated()][0]} more than once, "
+            "so it cannot be aligned. Give it the same index as y."
         )
     found = table.index.get_indexer(index)
     if len(index) and len(values) and (found < 0).all():
         raise ValueError(
-            f"exog has no label in common with the steps that it is needed for. Those run from "
+            f"{name} has no label in common with the steps that it is needed for. Those run from "
             f"{index[0]} to {index[-1]} ({index.dtype}), and its own from {table.index[0]} to "
             f"{table.index[-1]} ({table.index.dtype}). Give it their labels, or pass "
-            "exog.to_numpy() to match the rows in order."
+            f"{name}.to_numpy() to match the rows in order."
         )
     return spread(values[found[found >= 0]], np.flatnonzero(found >= 0), n)
 

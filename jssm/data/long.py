@@ -21,7 +21,7 @@ from jssm.data.frames import (
 )
 from jssm.data.libraries import is_groupby, is_pandas, pandas
 from jssm.data.long_form import LongForm
-from jssm.data.reading import Table, as_floats, one_each, read_table, spread
+from jssm.data.reading import Table, as_floats, members, one_each, read_table, spread
 from jssm.data.regressors import Coded, check_columns, code_frame, wanted_columns
 from jssm.data.series import Names, Placed
 
@@ -243,7 +243,13 @@ def _series(frame: Any, rows: Grouped, as_table: bool) -> list[Any]:
 
 
 def read_long(
-    table: Any, id_col: Any, time_col: Any, target_col: Any, regressors: Names, joint: bool | None
+    table: Any,
+    id_col: Any,
+    time_col: Any,
+    target_col: Any,
+    regressors: Names,
+    joint: bool | None,
+    reserved: Collection[str] = (),
 ) -> tuple[LongForm, list[Any], list[Any], list[Any]]:
     """The form of a long table, and the label, the values and the regressors of each series.
 
@@ -254,6 +260,7 @@ def read_long(
         target_col: Likewise.
         regressors: The regressors to take from the table, or None for all the other columns.
         joint: Whether the model describes several columns together. None for a function.
+        reserved: Columns that are neither values nor regressors.
     """
     table, ids, targets = collected(table), _listed(id_col), _listed(target_col)
     if is_groupby(table):
@@ -270,7 +277,7 @@ def read_long(
         named = wanted_columns(column_names(table) or (), regressors)
         wanted = [*ids, time_col, *targets, *named]
     frame, ids, time = _flat(table, "series", ids, time_col, wanted)
-    rest = [label for label in frame.columns if label not in (*ids, time)]
+    rest = [label for label in frame.columns if label not in (*ids, time, *reserved)]
     if not targets:
         targets = [label for label in rest if label not in wanted_columns(rest, regressors or ())]
         if not targets or (len(targets) > 1 and (not joint or regressors is None)):
@@ -326,3 +333,25 @@ def regressors_for_each(
     indexes = [rows.times_of(i) for i in range(len(rows.labels))]
     each = dict(zip(rows.labels, _regressors(frame, rows, indexes, categorical), strict=True))
     return [each.get(label) for label in labels or range(count)]
+
+
+def sizes_for_each(given: Any, name: str, form: LongForm, labels: Any, count: int) -> list[Any]:
+    """The exposure or the trials of each series.
+
+    They come as a long table with one column of values, as a table with a column for each series,
+    or in any form that `one_each` takes.
+    """
+    columns = column_names(given) or ()
+    if form.was_given and all(label in columns for label in form.ids):
+        time = form.time if form.time in columns else None
+        _, own, values, _ = read_long(given, list(form.ids), time, None, (), False)
+        given = dict(zip(own, values, strict=True))
+    elif columns and labels is not None and set(labels) <= set(columns):
+        given = dict(zip(*members(given), strict=True))  # type: ignore[arg-type]
+    elif len(columns) > 1:
+        raise ValueError(f"{name} needs a column for each series, and has {list(columns)[:10]}.")
+    return (
+        [given] * count
+        if len(columns) == 1 and not isinstance(given, dict)
+        else one_each(given, name, labels, count)
+    )

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from jssm.data.regressors import (
     sources,
     with_dummies,
 )
+from jssm.data.sizes import Sizes, carried_on, check_sizes_wanted, read_sizes
 from jssm.data.transform import BoxCox
 
 Names = tuple[str, ...] | None
@@ -55,6 +57,8 @@ class Series:
         origin: An index that holds the first date, where times are dates.
         timed_by_index: Whether the times are the labels.
         transform: What has been applied to y, and is applied to new observations.
+        sizes: The exposure or the trials, in the shape of y. They are NaN only where y is missing.
+        sampling: The draws and the seed, if the likelihood of this series is a sampled one.
     """
 
     y: Float[np.ndarray, "n *p"]
@@ -70,6 +74,8 @@ class Series:
     origin: Any = None
     timed_by_index: bool = False
     transform: BoxCox | None = None
+    sizes: Sizes | None = None
+    sampling: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         for array in (self.y, self.exog, self.times):
@@ -98,6 +104,11 @@ class Series:
         assert self.exog is not None
         return self.exog[:, [self.exog_columns.index(name) for name in names]]
 
+    def size_named(self, name: str) -> Float[np.ndarray, "n *p"]:
+        """The exposure or the trials."""
+        assert self.sizes is not None
+        return self.sizes[name]
+
     def since(self, label: Any) -> Float[np.ndarray, " n"]:
         """The steps, or in continuous time the time, from a label to each row."""
         if self.origin is not None:
@@ -111,7 +122,7 @@ class Series:
         steps = self.offset + np.arange(len(self), dtype=float)
         return (steps if self.times is None else self.times) - label
 
-    def following(self, y: Any, exog: Any = None, times: Any = None) -> "Series":
+    def following(self, y: Any, exog: Any = None, times: Any = None, sizes: Any = None) -> "Series":
         """New observations alone, checked to come after these. Steps left out become gaps."""
         near = None if self.index is None else self.origin
         labelled = is_pandas(y) or column_names(y) is not None
@@ -121,12 +132,12 @@ class Series:
         table = self._like_y(read_table(y, "y", near))
         if not len(table.values):
             raise ValueError("The new y is empty; it needs at least one step.")
-        return self._next(table, exog, times, future=False).transformed(self.transform)
+        return self._next(table, exog, times, sizes, future=False).transformed(self.transform)
 
-    def ahead(self, steps: int, exog: Any = None, times: Any = None) -> "Series":
+    def ahead(self, steps: int, exog: Any = None, times: Any = None, sizes: Any = None) -> "Series":
         """The coming steps alone, with y missing. Every regressor must be known."""
         y: Any = np.full((steps, *self.y.shape[1:]), np.nan)
-        return self._next(Table(y, None, None), exog, times, future=True)
+        return self._next(Table(y, None, None), exog, times, sizes, future=True)
 
     def joined(self, *later: "Series", labelled: bool = True) -> "Series":
         """This stretch and those that follow it in turn, as one, with its index if `labelled`."""
@@ -135,6 +146,9 @@ class Series:
             raise ValueError("Each stretch must begin where the one before it ends.")
         arrays = [name for name in ("y", "exog", "times") if getattr(self, name) is not None]
         changes: Any = {n: np.concatenate([getattr(part, n) for part in parts]) for n in arrays}
+        if self.sizes:
+            each = {name: [part.size_named(name) for part in parts] for name in self.sizes}
+            changes["sizes"] = {name: np.concatenate(own) for name, own in each.items()}
         if not labelled:
             changes["index"] = None
         elif self.index is not None:
@@ -191,7 +205,8 @@ class Series:
             return grid, grid.get_indexer(given)
         return given, np.arange(count)
 
-    def _next(self, table: Table, exog: Any, times: Any, future: bool) -> "Series":
+    def _next(self, table: Table, exog: Any, times: Any, sizes: Any, future: bool) -> "Series":
+        """With `sizes` None, the new stretch gets none."""
         count = len(table.values)
         if self.times is not None:
             index, rows, times = self._placed_in_time(table, times)
@@ -215,10 +230,13 @@ class Series:
             regressors = with_dummies(codes, names, given.levels, levels, needed)
         elif exog is not None:
             raise ValueError(_NO_REGRESSION)
+        if sizes is not None:
+            sizes = carried_on(self.sizes or {}, sizes, count)
+            sizes = read_sizes(sizes, table._replace(columns=self.columns), index, rows, len(y))
         last = None if self.times is None else float(self.times[-1])
         place = {"offset": self.offset + len(self), "previous_time": last, "times": times}
         index = None if self.index is None else index
-        return self._with(y=y, index=index, exog=regressors, **place)
+        return self._with(y=y, index=index, exog=regressors, sizes=sizes, **place)
 
 
 _NO_TIMES = (
@@ -290,7 +308,9 @@ def read_series(
     y: Any,
     exog: Any = None,
     times: Any = None,
+    sizes: Mapping[str, Any] | None = None,
     *,
+    sized: tuple[str, ...] = (),
     clock: str = "steps",
     regressors: Names = (),
     periods: tuple[float, ...] = (),
@@ -302,6 +322,8 @@ def read_series(
         y: The observations.
         exog: The regressors.
         times: The times.
+        sizes: The exposure or the trials, by name.
+        sized: Which of those the model uses. They are one by default.
         clock: "steps" puts dates on their regular grid, "continuous" sorts by time, and "rows"
             leaves the rows as they are.
         regressors: The columns of exog that the model uses. None is all of them.
@@ -357,6 +379,11 @@ def read_series(
             names = regressor_names(columns, seen, has_level, regressors or ())
             dummies = with_dummies(known, names, levels, seen, observed)
             fields |= {"exog": dummies, "exog_columns": names, "levels": seen}
+    if sizes or sized:
+        check_sizes_wanted(sizes or (), sized)
+        fields["sizes"] = read_sizes(
+            dict.fromkeys(sized, 1.0) | dict(sizes or {}), table, index, rows, len(values)
+        )
     return Series(y=values, index=index, columns=table.columns, **fields)
 
 

@@ -2,6 +2,7 @@
 
 from jssm.datasets.classic import (
     air_passengers,
+    boat_race,
     dome_c,
     internet_users,
     motorcycle,
@@ -9,4 +10,12 @@ from jssm.datasets.classic import (
     seat_belts,
 )
 
-__all__ = ["air_passengers", "dome_c", "internet_users", "motorcycle", "nile", "seat_belts"]
+__all__ = [
+    "air_passengers",
+    "boat_race",
+    "dome_c",
+    "internet_users",
+    "motorcycle",
+    "nile",
+    "seat_belts",
+]

@@ -52,6 +52,17 @@ def seat_belts() -> "pd.DataFrame":
     return _table("seat_belts", "MS")
 
 
+def boat_race() -> "pd.Series[float]":
+    """The winners of the Oxford and Cambridge boat race, 1829 to 2011: 1 is Cambridge, 0 Oxford.
+
+    Years with no race, and the dead heat of 1877, are NaN.
+
+    Source: the public record of the race, as analysed by J. Durbin and S. J. Koopman (2012), Time
+    Series Analysis by State Space Methods, second edition.
+    """
+    return _table("boat_race", "YS")["cambridge"]
+
+
 def internet_users() -> "pd.Series[float]":
     """The number of users connected to an internet server in each of 100 minutes.
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jssm.base.programs import compiled
 from jssm.base.runtime import library_settings
-from jssm.estimation.filter_objective import FilterObjective
+from jssm.estimation.laplace_objective import Sampling, objective_on
 from jssm.estimation.problem import Objective
 from jssm.models.builders import Builder
 from jssm.models.parameters import Mask, Vector
@@ -99,13 +99,16 @@ class Derivatives:
     known: Any
     which: list[int]
     expected: float | None
+    sampling: Sampling | None = None
 
     def _jacobian(self, of: str, routes: Sequence[Stage]) -> tuple[Stage, np.ndarray, np.ndarray]:
         """The route taken, a vector, and in columns that vector's derivatives."""
         first, *others = np.eye(len(self.values))[self.which]
 
         def along(route: Stage, direction: np.ndarray) -> Any:
-            objective = FilterObjective.of(builder, route, len(self.y), differentiated=True)
+            objective = objective_on(
+                builder, route, len(self.y), self.sampling, differentiated=True
+            )
             row = objective.row(self.y, self.known)
             return jax.device_get(_along(direction, self.values, row, of=of, objective=objective))
 
@@ -135,6 +138,13 @@ class Derivatives:
     @functools.cached_property
     def outer_product(self) -> Float[np.ndarray, "w w"]:
         """The sum over steps of each step's score times its transpose."""
+        with library_settings():
+            families = self.make_builder().families
+        if families:
+            raise ValueError(
+                "kind='sandwich' needs a likelihood that is a sum over steps, and that of "
+                "observations that are not Gaussian is none. Use kind='hessian'."
+            )
         routes = stages_for("auto")  # One that cannot give the Hessian cannot give these.
         first = routes.index(self._jacobian("gradient", routes)[0])
         scores = self._jacobian("terms", routes[first:])[2]

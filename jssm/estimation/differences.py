@@ -33,7 +33,7 @@ def _sizes(chunk: Chunk, values: Rows) -> Rows:
     power = np.array([group.power for group in chunk.space.groups for _ in group.names])
     roots = np.abs(values / chunk.gauge) ** (1 / np.maximum(power, 1))
     scale = np.where(power > 0, roots, 0).max(axis=1, keepdims=True)
-    return np.maximum(np.abs(values), chunk.gauge * scale**power)
+    return np.maximum(np.abs(values), chunk.gauge * scale ** np.maximum(power, 0))
 
 
 def curvatures(

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jssm.base.sizes import check_size, pad_steps, round_length
+from jssm.base.sizes import check_size, pad_steps
 from jssm.base.status import Route
 from jssm.estimation.problem import Case, Evaluation, Objective, Reading
 from jssm.inference.filtering import filter_task
@@ -54,12 +54,6 @@ class FilterObjective(Objective):
     differentiated: bool = False
 
     method = property(lambda self: self.stage.route.name.lower())
-
-    @staticmethod
-    def of(builder: Builder, stage: Stage, steps: int, differentiated: bool = False) -> Any:
-        """The objective for a series of so many steps."""
-        length = round_length(steps) if builder.can_pad else steps
-        return FilterObjective(builder, stage, length, differentiated)
 
     def most_at_once(self, wide: bool) -> int | None:
         work = self.length * max(self.builder.states, 2) ** 2

@@ -35,6 +35,7 @@ class Case(NamedTuple):
     offset: Any = 0.0  # what was taken out of y
     guess: Any = None  # starting values from the data, without units, and NaN where there are none
     ahead: int = 0  # the steps at its end that are to be forecast
+    sampling: tuple[int, int] | None = None  # the draws and the seed of a sampled likelihood
 
 
 class Evaluation(NamedTuple):
@@ -45,6 +46,7 @@ class Evaluation(NamedTuple):
     spare: Any  # the observed values beyond the identified diffuse directions, as a float
     rank: Any  # the number of those directions, as a float
     accuracy: Accuracy
+    memory: Any = None  # see `Objective.blank_memory`
 
     @staticmethod
     def of(loglik: Array, totals: Totals, accuracy: Accuracy) -> "Evaluation":
@@ -71,6 +73,8 @@ class Objective(abc.ABC):
 
     def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
         """The parameters that the program has, and the places of the given ones among them."""
+        if not space.names:  # A program needs one, if only an idle one.
+            return ParameterSpace.unconstrained(np.zeros(1)).nameless, np.arange(0)
         return space.nameless, np.arange(len(space.names))
 
     def most_at_once(self, wide: bool) -> int | None:
@@ -88,6 +92,18 @@ class Objective(abc.ABC):
     def prepare(self, row: Any) -> Any:
         """Traced work on one row that all its evaluations share."""
         return row
+
+    def blank_memory(self) -> Any:
+        """What one evaluation leaves for the next, such as a mode, as it is before the first."""
+        return None
+
+    def recalling(self, row: Any, memory: Any) -> Any:
+        """A prepared row, with what an evaluation nearby has left."""
+        return row
+
+    def reviewed(self, estimate: "Estimate", memory: Any) -> "Estimate":
+        """The estimate, with anything that the evaluation at it has to report."""
+        return estimate
 
     @abc.abstractmethod
     def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:

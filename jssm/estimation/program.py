@@ -81,10 +81,12 @@ def _screen(count: Array, rows: Any, shared: Any, *, form: _Form) -> Evaluation:
         data, gauge, scale, candidates = row
         data = form.objective.prepare(data)
 
-        def evaluate(free: Array) -> Evaluation:
-            return form.objective.loglik(gauge * form.space.constrain(free, scale), data)[1]
+        def evaluate(memory: Any, free: Array) -> tuple[Any, Evaluation]:
+            values = gauge * form.space.constrain(free, scale)
+            at = form.objective.loglik(values, form.objective.recalling(data, memory))[1]
+            return at.memory, at
 
-        return lax.map(evaluate, candidates)
+        return lax.scan(evaluate, form.objective.blank_memory(), candidates)[1]
 
     return form.over_chunk(one)(count, rows, shared)
 
@@ -108,20 +110,22 @@ class _Searcher:
         (data, self.gauge, self.origin, _), (self.moves, _, self.direct) = row, shared
         self.form, self.optimiser, self.data = form, optimiser, form.objective.prepare(data)
 
-    def _minimand(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], Any]:
+    def _minimand(self, x: Float[Array, " k"], memory: Any) -> tuple[Float[Array, ""], Any]:
         """If `direct`, the free numbers are the parameters themselves."""
         space, origin = self.form.space, self.origin
         given = jnp.where(self.moves, x * origin.unit, origin.free)
         free = jnp.where(self.direct, 0, given)
         values = jnp.where(self.direct, given, self.gauge * space.constrain(free, origin.scale))
-        loglik, at = self.form.objective.loglik(values, self.data)
+        objective = self.form.objective
+        loglik, at = objective.loglik(values, objective.recalling(self.data, memory))
         doubt = _DOUBT * space.amplification(free, self.moves)
         return (origin.baseline - loglik + doubt) / origin.spare, (at, doubt / origin.spare)
 
     def advance(self, state: _State) -> _State:
         (search, best), trial = state, state[0].trial
-        (value, (at, doubt)), gradient = jax.value_and_grad(self._minimand, has_aux=True)(trial)
-        for_line_search = jax.value_and_grad(lambda x: self._minimand(x)[0])
+        minimand = functools.partial(self._minimand, memory=best.memory)
+        (value, (at, doubt)), gradient = jax.value_and_grad(minimand, has_aux=True)(trial)
+        for_line_search = jax.value_and_grad(lambda x: minimand(x)[0])
         after = self.optimiser.advance(search, value, gradient, for_line_search, doubt)
         is_best = (search.steps == 0) | jnp.all(after.x == trial)
         return after, where(is_best, at, best)
@@ -134,9 +138,9 @@ class _Searcher:
         return ends, state if self.form.pauses else None
 
 
-def _first_state(optimiser: Optimiser, x: Float[Array, " k"]) -> _State:
+def _first_state(optimiser: Optimiser, x: Float[Array, " k"], memory: Any) -> _State:
     zero, no = jnp.zeros((), x.dtype), jnp.zeros((), bool)
-    return optimiser.begin(x), Evaluation(zero, zero, zero, zero, Accuracy(no, no, zero))
+    return optimiser.begin(x), Evaluation(zero, zero, zero, zero, Accuracy(no, no, zero), memory)
 
 
 @compiled
@@ -145,7 +149,7 @@ def _search(count: Array, rows: Any, shared: Any, *, form: _Form, optimiser: Opt
 
     def begin(row: Any) -> _State:
         *_, origin, paused = row
-        first = _first_state(optimiser, origin.free / origin.unit)
+        first = _first_state(optimiser, origin.free / origin.unit, form.objective.blank_memory())
         if paused is None:
             return first
         return jax.tree.map(functools.partial(lax.select, paused[0].steps > 0), paused, first)
@@ -165,9 +169,11 @@ def _search(count: Array, rows: Any, shared: Any, *, form: _Form, optimiser: Opt
 
 
 @functools.lru_cache(maxsize=16)
-def _unstarted(optimiser: Optimiser, k: int, count: int) -> _State:
+def _unstarted(optimiser: Optimiser, objective: Objective, k: int, count: int) -> _State:
     """Zeros in the shapes of so many paused searches."""
-    shapes = jax.eval_shape(functools.partial(_first_state, optimiser), np.zeros(k))
+    shapes = jax.eval_shape(
+        functools.partial(_first_state, optimiser), np.zeros(k), objective.blank_memory()
+    )
 
     def zeros(x: Any) -> Any:  # NumPy has no dtype for a random key, but needs no compiling.
         xp: Any = np if isinstance(x.dtype, np.dtype) else jnp
@@ -246,9 +252,9 @@ class Chunk:
         if self._screens:
             own = scale, self._widened(candidates, 0)
             return self._in_calls(functools.partial(self._call, _screen), rows, own)
-        free = candidates.reshape(-1, k)
+        free = candidates.reshape(count * tries, k)
         at = self.evaluate(np.repeat(rows, tries), free, np.repeat(scale, tries), False).at
-        return jax.tree.map(lambda x: x.reshape(count, tries), at)
+        return jax.tree.map(lambda x: x.reshape(count, tries, *x.shape[1:]), at)
 
     def read(self, what: str, values: Rows) -> Reading:
         """A method of the objective that gives a `Reading`, at each series' parameters."""
@@ -276,7 +282,8 @@ class Chunk:
         """Maximise for some series, over the free numbers for which `moves` is true."""
         first, per_call, moving = None, limit, self._widened(moves, False)
         if self._form.pauses:
-            first, case = _unstarted(self.optimiser, len(moving), self._capacity), self.cases[0]
+            first = _unstarted(self.optimiser, self.objective, len(moving), self._capacity)
+            case = self.cases[0]
             work = len(case.y) * case.states**2 if self._costly else 1
             per_call = int(np.clip(_WORK_PER_CALL // work, 1, _MOST_STEPS_PER_CALL))
 

@@ -300,6 +300,9 @@ def search(chunk: Chunk, settings: Settings, last: bool, before: Sequence[Any]) 
         accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
         for i, one, accuracy in zip(rows, estimates(rows, end, scale), accuracies, strict=True):
             found[i] = Found(one, accuracy)
+        for j, i in enumerate(rows.tolist()) if end.at.memory is not None else ():
+            one = chunk.objective.reviewed(found[i].estimate, take(end.at.memory, j))
+            found[i] = found[i]._replace(estimate=one)
         near = end.at.accuracy.inaccurate & np.isfinite(end.at.accuracy.loss) & end.converged
         for j in np.flatnonzero(near):
             resting = Resting(end.free[j], scale[j], end.steps[j])

@@ -14,8 +14,11 @@ from jssm.base.runtime import full_precision
 from jssm.base.sizes import check_size
 from jssm.data.regressors import dummy_names
 from jssm.data.series import Series, read_series
+from jssm.data.sizes import given_sizes
 from jssm.models.model import Component, Model
 from jssm.models.parameters import ByName
+from jssm.system.families import FAMILIES
+from jssm.system.nongaussian import check_observations
 from jssm.system.statespace import StateSpace, first_step, unchecked
 
 
@@ -27,7 +30,9 @@ def _needs(model: Model) -> dict[str, Any]:
         periods.append(part._lag_orders[-1] if part._lag_orders else getattr(part, "period", 0))
         has_level |= part._columns() == () and part._has_level(None)
     seasons = tuple(sorted({period for period in periods if period > 1}))
-    own = {"clock": model._clock, "regressors": model._regressors}
+    own: dict[str, Any] = {"clock": model._clock, "regressors": model._regressors}
+    parts = (getattr(component, "part", component) for component in model._components)
+    own["sized"] = tuple({part._given_size: None for part in parts if part._given_size})
     return own | {"periods": seasons, "has_level": has_level}
 
 
@@ -65,13 +70,37 @@ def _in_shape(model: Model, inputs: Series) -> Series:
                 "jssm.fit_many, and to model the series together jssm.correlated(model)."
             )
         if inputs.y.ndim == 2:
-            inputs = dataclasses.replace(inputs, y=inputs.y[:, 0])
+            sizes = inputs.sizes and {name: x[:, 0] for name, x in inputs.sizes.items()}
+            inputs = dataclasses.replace(inputs, y=inputs.y[:, 0], sizes=sizes)
     elif not width:
         raise ValueError("y has no columns; it needs one for each series.")
     return inputs
 
 
-def reader_for(model: Model) -> Callable[[Any, Any, Any], tuple[Model, Series]]:
+def check_observed(model: Model, inputs: Series, future: bool = False) -> None:
+    """Raise for a value of y, an exposure or a number of trials that its family cannot take."""
+    for i, name in model._family_of.items():
+        family, y = (
+            FAMILIES[name],
+            inputs.y.reshape(len(inputs), -1)[:, i] if len(inputs) else inputs.y,
+        )
+        size = (inputs.sizes or {}).get(family.size_name)
+        size = None if size is None or not len(y) else size.reshape(len(y), -1)[:, i]
+
+        def place(t: int, i: int = i) -> str:
+            where = [t, i] if inputs.y.ndim > 1 else [t]
+            return f"{where}" + ("" if inputs.index is None else f" (at {inputs.index[t]})")
+
+        if future and size is not None and not (valid := family.takes_size(size)).all():
+            t = int(valid.argmin())
+            raise ValueError(
+                f"The {family.size_name} must be {family.size_rule} at every step ahead; found "
+                f"{family.size_name}{place(t)} = {size[t]:.15g}."
+            )
+        check_observations(family, y, size, place)
+
+
+def reader_for(model: Model) -> Callable[..., tuple[Model, Series]]:
     """`read_for` for the series of a batch. Those with the same columns get the same model."""
     needs = _needs(model)
 
@@ -80,20 +109,24 @@ def reader_for(model: Model) -> Callable[[Any, Any, Any], tuple[Model, Series]]:
         check_size((own := own._bind(series, regressors))._state_count)
         return own
 
-    def read(y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
-        inputs = read_series(y, exog, times, **needs)
+    def read(y: Any, exog: Any, times: Any, sizes: Any = None) -> tuple[Model, Series]:
+        inputs = read_series(y, exog, times, sizes, **needs)
         own = model if model._regressors == () else _with_dummies(model, inputs)
         inputs = _in_shape(model, inputs)
         # For a model of one series, the name of y does not matter.
         names = (inputs.columns or range(math.prod(inputs.y.shape[1:]))) if model._joint else ("",)
-        return bound(own, tuple(map(str, names)), inputs.exog_columns), inputs
+        own = bound(own, tuple(map(str, names)), inputs.exog_columns)
+        check_observed(own, inputs)
+        return own, inputs
 
     return read
 
 
-def read_for(model: Model, y: Any, exog: Any, times: Any) -> tuple[Model, Series]:
+def read_for(
+    model: Model, y: Any, exog: Any, times: Any, sizes: Any = None
+) -> tuple[Model, Series]:
     """The data as the model needs them, and the model with their columns filled in."""
-    return reader_for(model)(y, exog, times)
+    return reader_for(model)(y, exog, times, sizes)
 
 
 def state_space(model: Model, params: ByName, inputs: Series, start: Any = None) -> StateSpace:
@@ -187,12 +220,24 @@ class Bound:
         """The names of the states, in order."""
         return self._model._state_names
 
-    def state_space(self, params: Mapping[str, Any]) -> StateSpace:
-        """The system over the steps of `y`, differentiable in the parameters."""
-        return state_space(self._model, params, self._inputs)
+    def state_space(self, params: Mapping[str, Any]) -> Any:
+        """The `StateSpace` or `NonGaussian` over the steps of `y`, differentiable in `params`."""
+        ssm, known = (
+            state_space(self._model, params, self._inputs),
+            self._model._known(self._inputs),
+        )
+        return self._model._with_observations(ssm, params, known)
 
 
-def bind(model: Model, y: Any, *, exog: Any = None, times: Any = None) -> Bound:
+def bind(
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+) -> Bound:
     """Give a model its data as `jssm.fit` would, to use it with `jssm.loglik` and the like.
 
     Regressors, times and the columns of y settle a model's matrices and the names of its
@@ -212,4 +257,4 @@ def bind(model: Model, y: Any, *, exog: Any = None, times: Any = None) -> Bound:
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a sum of components; found {model!r}.")
-    return Bound(*read_for(model, y, exog, times))
+    return Bound(*read_for(model, y, exog, times, given_sizes(exposure, trials)))

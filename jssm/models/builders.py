@@ -18,9 +18,12 @@ from jaxtyping import Array, Float
 from jssm.base.arrays import AnyArray, block_diagonal, side_by_side
 from jssm.base.autodiff import moved_outputs
 from jssm.base.programs import fingerprint
+from jssm.models.constraints import Reciprocal, Scale, Variance
+from jssm.models.matrices import Covariance
 from jssm.models.model import Model
 from jssm.models.reduced_form import Arma
 from jssm.models.rounded import rounded
+from jssm.nongaussian.densities import grouped
 from jssm.routes.differencing import (
     Differencing,
     find_differencing,
@@ -29,6 +32,7 @@ from jssm.routes.differencing import (
     suits_rank_one,
 )
 from jssm.system.coloured import Coloured, has_regular_steps
+from jssm.system.nongaussian import NonGaussian, columns_of, size_by_step
 from jssm.system.sparse import Pattern, find_pattern
 from jssm.system.statespace import StateSpace
 
@@ -56,6 +60,8 @@ class Builder(abc.ABC):
     ]  # the first state of each component, and the end of its states
     rounded: Any = None  # see `models.rounded`
     unit_roots: Any = None  # a `UnitRoots`, or None where the rank-one recursion does not apply
+    families: tuple[Any, ...] = ()  # of each column of y, unless the system is Gaussian
+    moves_geometry = True  # whether the parameters may change Z, T or A
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -70,6 +76,10 @@ class Builder(abc.ABC):
     @abc.abstractmethod
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         """The system at these parameters, and the observations that it describes."""
+
+    @abc.abstractmethod
+    def observed_system(self, values: Float[AnyArray, " k"], known: Any) -> NonGaussian:
+        """Where there are `families`, the system with them. `system` is its Gaussian part."""
 
     @abc.abstractmethod
     def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
@@ -93,12 +103,20 @@ class ModelBuilder(Builder):
         self.model, self._key, self.states = model, model._signature, model._state_count
         ends = itertools.accumulate((part._size() for part in model._components), initial=0)
         self.parts = tuple((a, b) for a, b in itertools.pairwise(ends) if a < b)
+        self.families = model._column_families
+        noises = Variance | Covariance | Scale | Reciprocal
+        own = all(part._homogeneous for part in model._components)
+        self.moves_geometry = not (own and all(isinstance(g, noises) for g in model._groups))
 
     def _named(self, values: Any) -> dict[str, Any]:
         return {name: values[i] for i, name in enumerate(self.model.param_names)}
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return self.model._system(self._named(values), known), y
+
+    def observed_system(self, values: Float[AnyArray, " k"], known: Any) -> NonGaussian:
+        params = self._named(values)
+        return self.model._with_observations(self.model._system(params, known), params, known)
 
     def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
         return jax.device_get(self.model._system(self.example, known)), y
@@ -142,8 +160,11 @@ class ModelBuilder(Builder):
 def as_state_space(system: Any, y: Any) -> tuple[StateSpace, Any]:
     """A `StateSpace` and observations with the likelihood of what a user's function returned.
 
-    Another kind of system takes part through a method `_equivalent(y)` that returns that pair.
+    Another kind of system takes part through a method `_equivalent(y)` that returns that pair. Of
+    a `NonGaussian` system this is only the Gaussian part, which has its sizes and its states.
     """
+    if isinstance(system, NonGaussian):
+        return system.ssm, y
     if hasattr(system, "_equivalent"):
         return system._equivalent(y)
     if not isinstance(system, StateSpace):
@@ -153,7 +174,7 @@ def as_state_space(system: Any, y: Any) -> tuple[StateSpace, Any]:
 
 def as_vector(params: Any) -> Float[np.ndarray, " k"]:
     """The leaves of a pytree of parameters, end to end in float64."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)], dtype=float)
+    return np.concatenate([[], *map(np.ravel, jax.tree.leaves(params))], dtype=float)
 
 
 def as_pytree(values: Float[AnyArray, "*batch k"], like: Any) -> Any:
@@ -181,29 +202,46 @@ class FunctionBuilder(Builder):
         self.example = self._called(jnp.asarray(as_vector(params)))
         if not hasattr(self.example, "_equivalent"):
             as_state_space(self.example, None)
-        timed = isinstance(self.example, StateSpace | Coloured)
-        self.can_pad, self.digest = timed and has_regular_steps(self.example), None
+        system, regular, tree = self.example, True, jax.tree.structure(self.example)
+        if isinstance(system, NonGaussian):
+            self.families, regular = columns_of(system), len(size_by_step(system)) == 1
+            # A log density enters the key by what it computes, and not by its identity.
+            groups = grouped(system, float)[0]
+            system, tree = system.ssm, (groups, jax.tree.structure(system.ssm))  # type: ignore
+        timed = isinstance(system, StateSpace | Coloured)
+        self.can_pad, self.digest = timed and regular and has_regular_steps(system), None
         # Exporting refuses some valid functions, such as those that print. Any other fault shows
         # again when the function is traced for the fit.
         with contextlib.suppress(NotImplementedError, ValueError):
             self.digest = fingerprint(self._with_gradient, as_vector(params))
-        ssm = self.example.as_state_space() if isinstance(self.example, Coloured) else self.example
+        ssm = system.as_state_space() if isinstance(system, Coloured) else system
         self.states = len(ssm.initial_mean) if timed else 0
         self.parts, self.sparsity = (
             ((0, self.states),),
             find_pattern(ssm.transition) if timed else None,
         )
-        self._key = (self.digest or object()), jax.tree.structure(self.example), self.sparsity
+        self._key = (self.digest or object()), tree, self.sparsity
 
     def _called(self, values: Float[Array, " k"]) -> Any:
         return self._function(as_pytree(values, self._like))
 
     def _with_gradient(self, values: Float[Array, " k"]) -> Any:
-        leaves, pull_back = jax.vjp(lambda x: jax.tree.leaves(self._called(x)), values)
+        def arrays(x: Array) -> list[Any]:
+            system = self._called(x)
+            if not isinstance(system, NonGaussian):
+                return jax.tree.leaves(system)
+            one = jnp.ones(())  # Its log densities may read the parameters too.
+            own = [name(one, one, one) for name in columns_of(system) if callable(name)]
+            return [*jax.tree.leaves(system), *own]
+
+        leaves, pull_back = jax.vjp(arrays, values)
         return leaves, pull_back(leaves)
 
     def system(self, values: Float[AnyArray, " k"], known: Any, y: Any) -> tuple[StateSpace, Any]:
         return as_state_space(self._called(values), y)
+
+    def observed_system(self, values: Float[AnyArray, " k"], known: Any) -> NonGaussian:
+        return self._called(values)
 
     def example_system(self, known: Any, y: Any) -> tuple[StateSpace, Any]:
         return jax.device_get(as_state_space(self.example, y))

@@ -16,6 +16,7 @@ Numbers = Float[AnyArray, "k *batch"]  # the parameters of a group, or their fre
 
 # Soon after this tanh rounds to one, the end of an open interval. NaN turns a search back.
 _SATURATED = 17.0
+_LARGEST = 1e14  # Beyond it, rounding hides the derivative in a dispersion.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +112,59 @@ class Variance(Constraint):
     def inside(self, free: np.ndarray) -> np.ndarray:
         """The standard deviation, raised to a small positive one if it is near zero."""
         return np.maximum(free, 0.01 * min(self.sds))
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.abs(free)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale(Constraint):
+    """A positive number in the units of the data, as the size of a free number."""
+
+    starts: tuple[float, ...]
+    requirement = "be finite and positive"
+    power = 1
+
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
+        return abs(free) * scale
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        return np.where(values > 0, values, np.nan) / scale
+
+    def candidates(self) -> np.ndarray:
+        return np.array(self.starts)[:, None]
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.abs(free)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reciprocal(Constraint):
+    """A number whose reciprocal acts as a variance, such as a dispersion or degrees of freedom.
+
+    Infinity is a common optimum. As for a `Variance`, a free number of zero stands for it.
+    """
+
+    starts: tuple[float, ...]
+    scaled: bool = False  # whether that variance is of the signal's size
+    requirement = f"be positive and at most {_LARGEST:g}"
+
+    @property
+    def power(self) -> int:
+        return -2 * self.scaled
+
+    def constrain(self, free: Numbers, scale: Any) -> Numbers:
+        return 1 / ((free * (scale if self.scaled else 1)) ** 2 + 1 / _LARGEST)
+
+    def unconstrain(self, values: np.ndarray, scale: float) -> np.ndarray:
+        values = np.where((values > 0) & (values <= _LARGEST), values, np.nan)
+        return np.sqrt(1 / values - 1 / _LARGEST) / (scale if self.scaled else 1)
+
+    def candidates(self) -> np.ndarray:
+        return np.array(self.starts)[:, None]
+
+    def inside(self, free: np.ndarray) -> np.ndarray:
+        return np.maximum(free, 0.01 * min(self.starts))
 
     def reach(self, free: np.ndarray) -> np.ndarray:
         return np.abs(free)

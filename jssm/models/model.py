@@ -4,10 +4,11 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from jssm.base.arrays import array_module
 from jssm.base.runtime import full_precision, is_traced
 from jssm.base.sizes import check_size
 from jssm.data.series import Series
@@ -15,10 +16,12 @@ from jssm.models.blocks import Block, add_blocks, as_system
 from jssm.models.constraints import Constraint
 from jssm.models.parameters import ParameterSpace, Peak
 from jssm.models.reduced_form import ReducedForm, add_forms
+from jssm.system.nongaussian import GAUSSIAN, NonGaussian
 from jssm.system.statespace import StateSpace
 
 # For each component, what it needs to know of every step, such as its regressors, or None.
 Known = tuple[Any, ...]
+Observed = tuple[str, Any]  # the family of a column of y, and its size
 # Fields of components that only label things, or of which only the number of entries matters.
 _LABELS, _LISTS_OF_NAMES = {"name", "at"}, {"columns", "_labels"}
 
@@ -42,6 +45,21 @@ class Model:
                 f"{self!r} mixes components of one series and of several. Put each of the former "
                 "in jssm.independent, jssm.correlated or jssm.common."
             )
+        self._check_observations()
+
+    def _check_observations(self) -> None:
+        """Raise if a column of y has a family, and also another one or Gaussian noise."""
+        if not any(part._families() for part in self._components):
+            return
+        claims = [
+            (i, part) for part in self._components for i in {*part._families(), *part._noisy()}
+        ]
+        for i in self._family_of:
+            if len(own := [part for j, part in claims if j == i]) > 1:
+                raise ValueError(
+                    f"{own[0]!r} and {own[1]!r} both describe the noise of one series. Keep one. "
+                    "For white noise in the signal itself, use jssm.ARIMA((0, 0, 0))."
+                )
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
@@ -62,11 +80,12 @@ class Model:
         """The names of the parameters, in order."""
         return tuple(name for group in self._groups for name in group.names)
 
-    def state_space(self, params: Mapping[str, Any]) -> StateSpace:
+    def state_space(self, params: Mapping[str, Any]) -> Any:
         """The system for the given parameters, differentiable in them.
 
         The states follow the order of the components. A model that depends on regressors, times,
-        dates or the columns of y gets its system from `jssm.bind`.
+        dates or the columns of y gets its system from `jssm.bind`. The system is a
+        `StateSpace`, or with `Poisson` and the like a `NonGaussian`.
 
         Example:
             >>> model = jssm.Level() + jssm.Irregular()
@@ -76,7 +95,34 @@ class Model:
         if needy := [part for part in self._components if part._needs_data]:
             advice = "Use jssm.bind(model, y, ...).state_space."
             raise ValueError(f"{needy[0]!r} depends on the data. {advice}")
-        return self._system(params, (None,) * len(self._components))
+        known = (None,) * len(self._components)
+        return self._with_observations(self._system(params, known), params, known)
+
+    @functools.cached_property
+    def _family_of(self) -> dict[int, str]:
+        """The family of each column of y that is not Gaussian."""
+        return {i: name for part in self._components for i, name in part._families().items()}
+
+    @functools.cached_property
+    def _column_families(self) -> tuple[str, ...]:
+        """The family of every column of y, or none if all are Gaussian."""
+        if not self._family_of:
+            return ()
+        width = len(getattr(self._components[0], "_labels", None) or "y")
+        return tuple(self._family_of.get(i, GAUSSIAN) for i in range(width))
+
+    def _with_observations(self, ssm: StateSpace, params: Mapping[str, Any], known: Known) -> Any:
+        """The system with the distributions of its observations, if any is not Gaussian."""
+        if not self._family_of:
+            return ssm
+        pairs = zip(self._own(params), known, strict=True)
+        found = {i: one for (part, own), x in pairs for i, one in part._observed(own, x).items()}
+        sizes = [found[i][1] if i in found else 1.0 for i in range(len(self._column_families))]
+        xp = array_module(sizes)
+        size = xp.stack(
+            xp.broadcast_arrays(*(xp.reshape(xp.asarray(x), -1) for x in sizes)), axis=1
+        )
+        return NonGaussian(ssm, self._column_families if self._joint else found[0][0], size)
 
     def _system(self, params: Mapping[str, Any], known: Known) -> StateSpace:
         check_size(self._state_count)
@@ -242,6 +288,8 @@ class Component(Model, abc.ABC):
 
     name: str
 
+    _given_size: ClassVar[str | None] = None  # the argument of `fit` that `_read` takes
+
     def __repr__(self) -> str:
         shown = [
             f"{field.name}=" * (field.default is not dataclasses.MISSING) + repr(value)
@@ -344,6 +392,18 @@ class Component(Model, abc.ABC):
     def _guess(self, y: np.ndarray, centred: bool) -> dict[str, float]:
         """Starting values from y, whose noise is of size one. If `centred` its mean is unknown."""
         return {}
+
+    def _families(self) -> dict[int, str]:
+        """The columns of y whose distribution the component is, with its family."""
+        return {}
+
+    def _observed(self, params: Mapping[str, Any], known: Any) -> dict[int, Observed]:
+        """The same columns, each with its family and its size."""
+        return {}
+
+    def _noisy(self) -> tuple[int, ...]:
+        """The columns of y to which the component is known to add Gaussian observation noise."""
+        return ()
 
     def _has_level(self, known: Any) -> bool:
         """Whether the component's diffuse states absorb a constant added to any series."""

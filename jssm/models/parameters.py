@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jssm.base.arrays import array_module
-from jssm.models.constraints import Constraint, Direct, Numbers, Variance
+from jssm.models.constraints import Constraint, Direct, Numbers, Reciprocal, Variance
 from jssm.models.matrices import Free, VectorMovingAverage
 
 Vector = Float[np.ndarray, " k"]  # with an entry for each parameter
@@ -85,7 +85,7 @@ class ParameterSpace:
     def constrain(self, free: Numbers, scale: Any) -> Numbers:
         """The parameters, in the units of data whose noise has about the given scale."""
         values = [group.constrain(free[where], scale) for group, where in self._slices()]
-        return array_module(values).concatenate(values)
+        return array_module(values).concatenate(values) if values else free
 
     def amplification(self, free: Numbers, moves: Any) -> Any:
         """The sum of `Constraint.amplification` over the groups in which something moves."""
@@ -97,12 +97,14 @@ class ParameterSpace:
 
     def unconstrain(self, values: Vector, scale: float) -> Vector:
         """The inverse of `constrain`."""
-        return np.concatenate([g.unconstrain(values[where], scale) for g, where in self._slices()])
+        each = (group.unconstrain(values[where], scale) for group, where in self._slices())
+        return np.concatenate([[], *each])
 
     @functools.cached_property
     def is_sd(self) -> Mask:
-        """Which free numbers are standard deviations."""
-        return np.array([isinstance(group, Variance) for group in self.groups for _ in group.names])
+        """Which free numbers are standard deviations, or like them have a flat spot at zero."""
+        kinds = Variance | Reciprocal
+        return np.array([isinstance(g, kinds) for g in self.groups for _ in g.names], bool)
 
     def among(self, names: Collection[str]) -> Mask:
         """Which free numbers belong to the named parameters."""
@@ -110,7 +112,7 @@ class ParameterSpace:
 
     def units(self, free: Rows, moves: Mask) -> Rows:
         """The units in which to search from these starts: a change that matters in each number."""
-        unit = np.hstack([group.reach(free[:, where]) for group, where in self._slices()])
+        unit = np.hstack([free[:, :0], *(g.reach(free[:, where]) for g, where in self._slices())])
         return np.where(moves & (unit > 0), unit, 1)
 
     @functools.cached_property

@@ -12,7 +12,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -99,7 +98,7 @@ def approximating(
     H = (H if H.ndim == 3 else H[None]) + eye * jnp.where(gaussian, 0, 1 / weight)[:, None]
     made = unchecked(ssm, obs_cov=H)
     if not (definite or densities.concave):
-        made = Indefinite.tree_unflatten(None, jax.tree.leaves(made))
+        made = Indefinite.of(made)
     return made, data._replace(values=jnp.where(densities.active, s + slope / weight, data.values))
 
 

@@ -73,12 +73,12 @@ def reported(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""
 
 
 def laplace(
-    passes: Passes, parts: Separated, guess: Signal | None = None, tolerance: float | None = None
+    passes: Passes, parts: Separated, guess: Signal | None = None
 ) -> tuple[Float[Array, ""], Findings]:
-    """The log-likelihood, differentiable to any order. See `search_mode` for the options."""
+    """The log-likelihood, differentiable to any order. See `search_mode` for `guess`."""
 
     def at_mode(parts: Separated, guess: Any, wanted: tuple[str, ...] | None) -> tuple[Any, ...]:
-        densities, (s, status) = parts.densities, find_mode(passes, parts, guess, tolerance)
+        densities, (s, status) = parts.densities, find_mode(passes, parts, guess)
         (slope, weight), (_, steeper) = jax.jvp(densities.slopes, (s,), (jnp.ones_like(s),))
         weight = invertible(weight, slope, densities.active)
         task = Partial(solution_task, ScoreTask(()))
@@ -87,8 +87,18 @@ def laplace(
         outcome, accuracy = passes(task, *approximating(parts, s, slope, weight))
         found, response = (outcome.value, None) if wanted is None else outcome.value
         status = worst(status, outcome.status)
-        findings = lax.stop_gradient(Findings(status, s, found.totals, doubted(accuracy, status)))
-        return reported(log_integral(parts, found, weight), status), findings, s, found, response
+        nearer = jnp.where(densities.active & succeeded(status), found.signal, s)
+        findings = lax.stop_gradient(
+            Findings(status, nearer, found.totals, doubted(accuracy, status))
+        )
+        loglik = log_integral(parts, found, weight)
+        if wanted is not None:  # This pass is a Newton step too, and b takes the weights along.
+            var, step = (
+                jnp.where(densities.active, x, 0)
+                for x in (found.terms["signal_var"], found.signal - s)
+            )
+            loglik -= lax.stop_gradient(jnp.sum(var * steeper * step) / 2)
+        return reported(loglik, status), findings, s, found, response
 
     @jax.custom_jvp
     def value(parts: Separated, guess: Any) -> tuple[Array, Findings]:

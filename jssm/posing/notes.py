@@ -3,19 +3,34 @@
 import jax
 import numpy as np
 
+from jssm.base.status import FitStatus
 from jssm.data.series import Series
 from jssm.estimation.problem import Estimate
 from jssm.inference.smoothed import smoothed
 from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
-from jssm.posing.problems import case_of
+from jssm.models.parameters import Vector
+from jssm.nongaussian.predictive import COUNTS
+from jssm.posing.problems import case_of, free_numbers
+
+_VANISHED = 1e-5  # of the size of the data's own steps
+
+
+def _is_exact(model: Model, series: Series, values: Vector) -> bool:
+    """Whether a search has taken all the noise out of continuous, non-Gaussian observations."""
+    if not model._family_of or set(model._family_of.values()) & set(COUNTS):
+        return False
+    noises = [group.power != 0 for group in model._groups for _ in group.names]
+    return bool(np.all(np.abs(free_numbers(model, series, values)[noises]) < _VANISHED))
 
 
 def with_notes(model: Model, series: Series, estimate: Estimate) -> Estimate:
     """The estimate, with a note on any states or columns that the data do not determine."""
+    if estimate.values is not None and _is_exact(model, series, estimate.values):
+        return estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE)
     if estimate.values is None or (estimate.identified and series.y.ndim == 1):
         return estimate
-    case, notes = case_of(model, series), []
+    case, notes = case_of(model, series), [estimate.note] * bool(estimate.note)
     if not estimate.identified and np.isfinite(estimate.loglik):
         # The answer does not depend on the noise, so take the kind that is easiest to smooth.
         ssm = jax.device_get(ModelBuilder(model).system(estimate.values, case.known, None)[0])

@@ -1,5 +1,6 @@
 """From a model and a series to a `Problem`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -8,15 +9,19 @@ import numpy as np
 
 from jssm.base.status import FitStatus, Route
 from jssm.data.series import Series
-from jssm.estimation.filter_objective import COSTLY, FilterObjective
+from jssm.estimation.filter_objective import COSTLY
+from jssm.estimation.laplace_objective import objective_on
 from jssm.estimation.problem import Case, Estimate, Objective, Problem
 from jssm.estimation.rank_one_objective import RankOneObjective
 from jssm.models.builders import FunctionBuilder, ModelBuilder, as_state_space, as_vector
 from jssm.models.constraints import Direct
 from jssm.models.model import Known, Model
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import ParameterSpace, Vector
+from jssm.nongaussian.densities import separate
+from jssm.nongaussian.predictive import ADDITIVE, on_the_signal_scale
 from jssm.routes.choose import Stage, stages_for, ways_to_fit
 from jssm.routes.plan import diffuse_steps, rounded_head
+from jssm.system.families import FAMILIES
 from jssm.system.observations import prepare
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -89,8 +94,40 @@ def _largest(values: np.ndarray) -> float:
     return float(np.fmax.reduce(np.abs(values), None))
 
 
+def _signal_noise(signal: np.ndarray, additive: bool) -> float:
+    """About the standard deviation of a signal's steps, from the observations under their link."""
+    steps = np.abs(np.diff(signal[~np.isnan(signal)]))
+    if not steps.any():
+        return _noise_size(signal) if additive else 1.0
+    return float(np.median(steps[steps > 0]) if additive else steps.mean()) / 2
+
+
+def _case_of_non_gaussian(model: Model, series: Series) -> Case:
+    """No factor scales all the noise, so the size of the case stands as the scale of the search."""
+    families, known, shape = model._column_families, model._known(series), series.y.shape
+    y = series.y.reshape(len(series), len(families)).copy()
+    size = np.ones_like(y)
+    for i, family in model._family_of.items():
+        if (given := (series.sizes or {}).get(FAMILIES[family].size_name)) is not None:
+            size[:, i] = given.reshape(y.shape)[:, i]
+    y[size == 0] = np.nan  # There were no trials.
+    signal, present = on_the_signal_scale(families, y, size), ~np.isnan(y)
+    units = np.array(
+        [_signal_noise(x, f in ADDITIVE) for x, f in zip(signal.T, families, strict=True)]
+    )
+    scale, units = (1.0, units) if model._joint else (units[0], np.ones(1))
+    observed = tuple(None if x is None else x[present.any(axis=1)] for x in known)
+    diffuse, has_level, gauge = _facts(model, observed, units)
+    if has_level and present.any() and set(families) <= set(ADDITIVE):  # This saves digits.
+        y -= y[present.argmax(axis=0), np.arange(len(families))]
+    counts = int(present.sum()), diffuse, max(model._state_count, 1)
+    return Case(y.reshape(shape), known, gauge, *counts, scale, sampling=series.sampling)
+
+
 def case_of(model: Model, series: Series) -> Case:
     """A series as a search for this model's parameters takes it."""
+    if model._family_of:
+        return _case_of_non_gaussian(model, series)
     y, known = series.y, model._known(series)
     present = ~np.isnan(y)
     units: Any = None
@@ -112,6 +149,12 @@ def case_of(model: Model, series: Series) -> Case:
     size, largest = (_largest(x if y.ndim == 1 else x / units) for x in (centred, y))
     guess = model._guesses(y.reshape(len(y), -1) / units, has_level) if model._joint else None
     return Case(centred, known, gauge, *counts, size or 1, _ROUNDING * largest, offset, guess)
+
+
+def free_numbers(model: Model, series: Series, values: Vector) -> Vector:
+    """Parameters on the scale of a non-Gaussian series, where one is a typical size."""
+    case = case_of(model, series)
+    return model._space.unconstrain(values / case.gauge, case.size)
 
 
 def _check_columns(series: Series) -> None:
@@ -155,10 +198,10 @@ def general_objectives(recipe: Recipe, case: Case, method: str) -> list[Objectiv
     n = len(case.y)
 
     def find() -> list[Objective]:
-        stages = stages_for(method, n, case.diffuse)
-        return [FilterObjective.of(recipe.builder, stage, n) for stage in stages]
+        stages = stages_for(method, 0 if recipe.builder.families else n, case.diffuse)
+        return [objective_on(recipe.builder, stage, n, case.sampling, False) for stage in stages]
 
-    return _once(recipe, (method, n, case.diffuse), find)
+    return _once(recipe, (method, n, case.diffuse, case.sampling), find)
 
 
 def sharpened(objective: Any, recipe: Recipe, case: Case) -> Objective:
@@ -167,8 +210,7 @@ def sharpened(objective: Any, recipe: Recipe, case: Case) -> Objective:
         return objective
     if not (recipe.large or len(case.y) * case.states**2 > COSTLY):
         return objective
-    stage = Stage(Route.EXACT, _head(recipe, case))
-    return FilterObjective(recipe.builder, stage, objective.length)
+    return dataclasses.replace(objective, stage=Stage(Route.EXACT, _head(recipe, case)))
 
 
 def pose(recipe: Recipe, series: Series, method: str, ahead: int = 0) -> Problem | Estimate:
@@ -177,13 +219,16 @@ def pose(recipe: Recipe, series: Series, method: str, ahead: int = 0) -> Problem
     try:
         if isinstance(builder, FunctionBuilder):
             case = _case_of_function(builder, len(space.names), series.y)
+            if builder.families:
+                separate(builder.example, series.y)  # It raises for values that cannot be.
+                case = case._replace(sampling=series.sampling)
         else:
             _check_columns(series)
             case = case_of(builder.model, series)
         if case.scalars <= case.diffuse:
             return Estimate.too_short(case.scalars, case.diffuse)
         case = case._replace(ahead=ahead) if ahead else case
-        tries = method in ("auto", "rank_one")
+        tries = not builder.families and method in ("auto", "rank_one")
         rank_one = RankOneObjective.of(builder, case, recipe.own) if tries else None
         first, *rest = ways_to_fit(method, rank_one, general_objectives(recipe, case, method))
         return Problem(space, (sharpened(first, recipe, case), *rest), case)

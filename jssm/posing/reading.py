@@ -76,6 +76,8 @@ def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanA
     """The means and variances of the coming steps, (steps, p) each."""
 
     def problem_of(i: int) -> Problem | None:
+        if fitted[i].recipe.builder.families:
+            return None
         whole = fitted[i].series.joined(futures[i], labelled=False)
         return _problem(fitted[i], ("rank_one", "exact"), whole)
 
@@ -97,7 +99,7 @@ def components(fitted: Sequence[Fitted], statistic: str) -> list[np.ndarray | No
     means = statistic == "mean"
 
     def problem_of(i: int) -> Problem | None:
-        problem = _problem(fitted[i], ("exact",))
+        problem = None if fitted[i].recipe.builder.families else _problem(fitted[i], ("exact",))
         # The offset belongs to one component or another, so here it stays in.
         return problem and problem._replace(case=problem.case._replace(y=fitted[i].series.y))
 

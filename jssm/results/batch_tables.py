@@ -10,12 +10,13 @@ from jssm.base.sizes import check_size
 from jssm.data.dates.indexes import warn_user
 from jssm.data.labels import Labels
 from jssm.data.libraries import pandas
-from jssm.data.long import regressors_for_each
+from jssm.data.long import regressors_for_each, sizes_for_each
 from jssm.data.long_form import LongForm, LongRows
 from jssm.data.reading import one_each
 from jssm.data.regressors import sources
 from jssm.data.series import Series
 from jssm.models.model import Model
+from jssm.nongaussian.predictive import Predictive
 from jssm.posing import reading
 from jssm.results import tables
 from jssm.results.forecast import Forecast, Normal
@@ -141,33 +142,44 @@ def _future_regressors(fits: Any, inputs: Collection[Series], exog: Any, steps: 
     return regressors_for_each(exog, *batch, tuple(names), categorical, near)
 
 
-def forecast(fits: Any, steps: int, exog: Any, times: Any) -> Forecast:
+def forecast(fits: Any, steps: int, exog: Any, times: Any, given: dict[str, Any]) -> Forecast:
     """See `Fits.forecast`."""
     check_count("steps", steps)
     check_size(1, steps)
     inputs = _inputs(fits)
     exog = _future_regressors(fits, inputs.values(), exog, steps)
     times = one_each(times, "times", fits._labels, len(fits))
+    each = {n: sizes_for_each(x, n, fits._form, fits._labels, len(fits)) for n, x in given.items()}
+    sizes = {i: {name: values[i] for name, values in each.items()} for i in inputs}
+    kinds: set[tuple[str, ...]] = set()  # the families of each series' columns
     fitted = {i: one for i, one in fits._fitted().items() if one.recipe.builder.can_pad}
 
     def future(i: int) -> Series:
-        return inputs[i].ahead(steps, exog[i], times[i])
+        return inputs[i].ahead(steps, exog[i], times[i], sizes[i] or None)
 
     def block(i: int) -> _Block:
         if pair := quick.get(i):
+            kinds.add(())
             return np.array([pair[0], np.sqrt(pair[1])]), Stretch(futures[i], None).labels
-        one = fits[i].forecast(steps, exog=exog[i], times=times[i])
-        return np.array(one._distribution[:2]), one._labels
+        one = fits[i].forecast(steps, exog=exog[i], times=times[i], **sizes[i])
+        kinds.add(families := getattr(one._distribution, "families", ()))
+        return np.array(one._distribution[: 4 if families else 2]), one._labels
 
     futures = {i: _labelled(fits, i, future) for i in inputs}
     found = reading.forecasts([*fitted.values()], [futures[i] for i in fitted])
     quick = dict(zip(fitted, found, strict=True))
     made = of_each(fits, "forecast", block)
-    made = {i: made.get(i) or _blank(futures[i], 2) for i in inputs}
+    families, *other_kinds = kinds or [()]
+    if other_kinds:
+        raise ValueError("These fits have different families. Forecast each kind by itself.")
+    made = {i: made.get(i) or _blank(futures[i], 4 if families else 2) for i in inputs}
     values, labels, long = side_by_side(fits._form, fits.labels, made, first_step=1)
     transform, *others = {one.transform for one in inputs.values()}
     if others:
         raise ValueError("These fits have different transforms. Forecast each kind by itself.")
+    if families:
+        families *= values.shape[-1] // len(families)
+        return Forecast._of(Predictive._make([*values, families]), labels, None, long)
     return Forecast._of(Normal(values[0], values[1], transform), labels, None, long)
 
 

@@ -1,16 +1,18 @@
-"""Estimates with a root on the unit circle: which they are, and what they suggest."""
+"""Estimates at a unit root or at infinity: which they are, and what they suggest."""
 
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
-from jssm.models.constraints import Constraint, Damping, Invertible, Stationary
+from jssm.models.constraints import Constraint, Damping, Invertible, Reciprocal, Stationary
 from jssm.models.matrices import VectorMovingAverage
 from jssm.models.model import Model
+from jssm.posing.problems import free_numbers
 from jssm.results.history import History
 
 _NEAR = 0.01  # of a standard error, which for a root near the circle is about 1 / n
+_VANISHED = 1e-3  # for the noise that a dispersion adds, as a share of the data's own
 
 
 def _outermost_roots(history: History) -> Iterator[tuple[Constraint, Any]]:
@@ -24,6 +26,17 @@ def on_unit_circle(history: History) -> list[str]:
     """The parameters of each polynomial with a root that the data cannot tell from the circle."""
     near, groups = _NEAR / len(history.whole.y), _outermost_roots(history)
     return [name for group, root in groups if abs(1 - abs(root)) < near for name in group.names]
+
+
+def at_infinity(history: History) -> list[str]:
+    """The dispersions, shapes and degrees of freedom that are as good as infinite."""
+    model = history.model
+    groups = model._groups if isinstance(model, Model) else ()
+    if not (names := [n for group in groups if isinstance(group, Reciprocal) for n in group.names]):
+        return []
+    values = np.array([history.params[name] for name in model.param_names])
+    free = free_numbers(model, history.whole.inputs, values)
+    return [name for name in names if free[model.param_names.index(name)] < _VANISHED]
 
 
 def _suggestion(group: Constraint, root: Any) -> str:
@@ -43,7 +56,12 @@ def _suggestion(group: Constraint, root: Any) -> str:
 
 def suggestions(history: History, boundary: Collection[str]) -> list[str]:
     """In words, what each polynomial that has ended at the unit circle says about the model."""
-    notes = []
+    notes = [
+        f"{name} is as good as infinite, which suggests a simpler family, such as Poisson for "
+        "counts or Irregular for Student's t."
+        for name in at_infinity(history)
+        if name in boundary
+    ]
     for group, root in _outermost_roots(history):
         if (names := [name for name in group.names if name in boundary]) and abs(root) > 0.9:
             span = names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"

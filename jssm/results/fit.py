@@ -14,10 +14,12 @@ import numpy as np
 from jssm.base.status import ConvergenceWarning, FitStatus
 from jssm.data.libraries import pandas
 from jssm.data.series import Series
+from jssm.data.sizes import given_sizes
 from jssm.estimation.curvature import Curvature
 from jssm.estimation.problem import Estimate
 from jssm.models.model import Model
 from jssm.results import tables, zeros
+from jssm.results.approximated import ApproximatedHistory, history_of
 from jssm.results.forecast import Forecast
 from jssm.results.history import History, Stretch, called, jacobian_term
 from jssm.results.summary import Report, summarise
@@ -34,6 +36,9 @@ class Fit:
 
     With a `transform`, forecasts, `signal`, raw `residuals` and the likelihood are those of y. The
     parameters, components, states and coefficients are on the transformed scale.
+
+    With `Poisson` and the like, forecasts, `signal` and `residuals` are on the scale of y too.
+    Components, states and coefficients are the posterior mode, on the scale of the link.
 
     Attributes:
         model: The model or function that was fitted. For `AutoARIMA`, the one that was chosen.
@@ -85,7 +90,7 @@ class Fit:
     def _history(self) -> History:
         if self._updated:
             return self._updated[1]
-        return History.of(self.model, self.params, self._estimated_on(), self._model_loglik)
+        return history_of(self.model, self.params, self._estimated_on(), self._model_loglik)
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
@@ -106,9 +111,12 @@ class Fit:
         return self.status == FitStatus.CONVERGED
 
     @property
-    def state_space(self) -> StateSpace:
+    def state_space(self) -> Any:
         """The system at the estimates, in float64, over every step that the fit has seen."""
         self._estimated_on()
+        own = isinstance(self.model, Model) or self._updated
+        if own and isinstance(self._history, ApproximatedHistory):
+            return self._history.system
         if isinstance(self.model, Model):
             return self._history.ssm
         system = called(self.model, self.params)
@@ -211,6 +219,8 @@ class Fit:
     def components(self, statistic: str = "mean") -> Any:
         """A DataFrame of each component's smoothed contribution. They sum to y.
 
+        For counts and gamma values they sum to the signal, a logarithm or log odds.
+
         Args:
             statistic: "mean", or "sd" for the standard deviations.
         """
@@ -228,6 +238,7 @@ class Fit:
         """The one-step prediction errors, each over its standard deviation unless `raw`.
 
         They are NaN where y is missing and where the prediction is diffuse, and nowhere else.
+        Student's t may have no standard deviation, so its errors become normal scores.
         """
         return tables.residuals(self._history, raw)
 
@@ -251,7 +262,14 @@ class Fit:
         return tables.auxiliary_residuals(self._history)
 
     def forecast(
-        self, steps: int, *, exog: Any = None, times: Any = None, system: Any = None
+        self,
+        steps: int,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        system: Any = None,
     ) -> Forecast:
         """Predict the observations after the end of y.
 
@@ -259,12 +277,23 @@ class Fit:
             steps: How many.
             exog: The regressors at those steps, if the model has any.
             times: Their times, for a continuous-time model.
+            exposure: For `Poisson`, that at those steps. It is needed if it has not been constant.
+            trials: Likewise for `Binomial`.
             system: For a function whose system varies in time, the `StateSpace` over those steps
                 alone, or a function from the parameters to it. Its start is not used.
         """
-        return self._history.forecast(steps, exog, times, system)
+        return self._history.forecast(steps, exog, times, system, given_sizes(exposure, trials))
 
-    def update(self, y: Any, *, exog: Any = None, times: Any = None, system: Any = None) -> "Fit":
+    def update(
+        self,
+        y: Any,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        system: Any = None,
+    ) -> "Fit":
         """A fit with the same estimates that has also seen some new observations.
 
         Its results are those of one pass over all the data, but the old steps are not filtered
@@ -274,6 +303,8 @@ class Fit:
             y: The new observations alone. Dates that are left out count as missing.
             exog: As for `forecast`.
             times: As for `forecast`.
+            exposure: As for `forecast`.
+            trials: As for `forecast`.
             system: As for `forecast`.
 
         Example:
@@ -282,7 +313,7 @@ class Fit:
             >>> early.update(flow["1961":]).forecast(1).mean.index.year.tolist()
             [1971]
         """
-        history = self._history.extended(y, exog, times, system)
+        history = self._history.extended(y, exog, times, system, given_sizes(exposure, trials))
         source = self._updated[0] if self._updated else self
         changes: Any = {"_updated": (source, history), "_rank": None}
         if not np.isinf(self.loglik):

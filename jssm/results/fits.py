@@ -13,6 +13,7 @@ from jssm.base.status import FitStatus
 from jssm.data.libraries import pandas
 from jssm.data.long_form import LongForm
 from jssm.data.series import Series
+from jssm.data.sizes import given_sizes
 from jssm.devices.processes import from_every_process
 from jssm.devices.workers import Workers
 from jssm.estimation.problem import Estimate
@@ -351,7 +352,15 @@ class Fits(Sequence[Fit]):
         """
         return batch_tables.components(self, statistic, long)
 
-    def forecast(self, steps: int, *, exog: Any = None, times: Any = None) -> Forecast:
+    def forecast(
+        self,
+        steps: int,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> Forecast:
         """Predict every series, in DataFrames with a column for each.
 
         The rows are the dates that any series' forecast covers. If the series have no indexes of
@@ -362,5 +371,8 @@ class Fits(Sequence[Fit]):
             exog: The future regressors: one table for all series, a list or dict of them, or a long
                 table in the form of the one that was fitted.
             times: The future times: one array for all series, or a list or dict of them.
+            exposure: The future exposures, in the forms of `jssm.fit_many`, or as a long table with
+                one column of values. They are needed where they have not been constant.
+            trials: Likewise.
         """
-        return batch_tables.forecast(self, steps, exog, times)
+        return batch_tables.forecast(self, steps, exog, times, given_sizes(exposure, trials))

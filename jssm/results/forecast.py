@@ -17,7 +17,9 @@ from jssm.data.long_form import LongRows
 from jssm.data.transform import BoxCox, moments_of_y, values_of_y
 from jssm.inference.prediction import predict
 from jssm.inference.simulation import simulate
+from jssm.nongaussian.predictive import Predictive
 from jssm.results import plots
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.statespace import StateSpace, window
 
 
@@ -35,6 +37,10 @@ class Normal(NamedTuple):
     sd: Float[np.ndarray, "steps p"]
     transform: BoxCox | None = None
 
+    def moments(self) -> tuple[Float[np.ndarray, "steps p"], Float[np.ndarray, "steps p"]]:
+        """The means and the standard deviations, in the units of y."""
+        return moments_of_y(self.transform, self.mean, self.sd)
+
     def at(self, deviations: float) -> Float[np.ndarray, "steps p"]:
         """In the units of y, the quantile that lies so many standard deviations above the mean."""
         if not deviations:
@@ -49,6 +55,7 @@ class ForecastOrigin(NamedTuple):
     ssm: StateSpace  # over the steps of y, and then the future
     y: Float[np.ndarray, "n p"]  # empty if the system starts at the first future step
     past: Any  # all the data with their labels, or a function that joins them when they are needed
+    future: NonGaussian | None = None  # where `ssm` only approximates: the steps ahead, as they are
 
     def data(self) -> Any:
         """All the observations, with their labels."""
@@ -59,11 +66,14 @@ class ForecastOrigin(NamedTuple):
 
     def paths(self, steps: int, draws: int, seed: Any) -> Float[np.ndarray, "steps p draws"]:
         """Draws of the future observations, given the past."""
-        n, future = len(self.y), window(self.ssm, len(self.y), None)
+        n = len(self.y)
+        future: Any = self.future.ssm if self.future else window(self.ssm, n, None)
         what = f"Drawing {draws:,} paths of {steps:,} steps"
         check_memory(32.0 * draws * steps * sum(self.ssm.design.shape[-2:]), what, "Draw fewer")
         if n:
             future = predict(window(self.ssm, 0, n), self.y).end.of(future)
+        if self.future:
+            future = self.future.replace(ssm=future)
         with library_settings():
             key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
             return np.moveaxis(np.array(simulate(key, future, steps, draws=draws).y), 0, -1)
@@ -75,7 +85,9 @@ class Forecast:
 
     They are pandas objects on the continued index if y was one, and arrays otherwise. They have a
     series axis if y has one. After a fit with a `transform` they are all in the units of y, where
-    the distribution is skewed, so `mean` differs from `median`.
+    the distribution is skewed, so `mean` differs from `median`. So they are for observations that
+    are not Gaussian. Quantiles and paths of counts are whole numbers, and an interval then holds at
+    least its probability.
 
     Attributes:
         mean: The expected values. NaN where the data do not identify the prediction.
@@ -87,22 +99,23 @@ class Forecast:
     _labels: Labels = dataclasses.field(repr=False)
     _origin: ForecastOrigin | None = dataclasses.field(repr=False)  # None for a batch
     _long: LongRows | None = dataclasses.field(default=None, repr=False)  # for a batch
-    _normal: Normal | None = dataclasses.field(default=None, repr=False)  # after a transform
+    # The distribution, where `mean` and `sd` do not give it.
+    _normal: Normal | Predictive | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def _of(
         cls,
-        normal: Normal,
+        normal: Normal | Predictive,
         labels: Labels,
         origin: ForecastOrigin | None,
         long: LongRows | None = None,
     ) -> "Forecast":
-        mean, sd = map(labels.like_y, moments_of_y(normal.transform, normal.mean, normal.sd))
-        own = normal if normal.transform else None
+        mean, sd = map(labels.like_y, normal.moments())
+        own = normal if normal.transform or isinstance(normal, Predictive) else None
         return cls(mean=mean, sd=sd, _labels=labels, _origin=origin, _long=long, _normal=own)
 
     @property
-    def _distribution(self) -> Normal:
+    def _distribution(self) -> Normal | Predictive:
         moments = (np.reshape(np.asarray(x), (len(x), -1)) for x in (self.mean, self.sd))
         return self._normal or Normal(next(moments), next(moments))
 
@@ -112,7 +125,7 @@ class Forecast:
 
     @property
     def median(self) -> Any:
-        """The values that are as likely to be exceeded as not. With no transform, `mean`."""
+        """The values that are as likely to be exceeded as not. If they are normal, `mean`."""
         return self._at(0.0)
 
     def quantile(self, probability: float) -> Any:
@@ -161,7 +174,7 @@ class Forecast:
         check_count("draws", draws)
         if not isinstance(seed, int | np.integer | jax.Array):
             raise TypeError(f"seed must be an integer or a JAX random key; found {seed!r}.")
-        if np.isinf(self._distribution.sd).any():
+        if np.isinf(self._distribution[1]).any():
             raise ValueError(
                 "No paths can be drawn, because the data do not identify every step of this "
                 "forecast. See where its sd is infinite."

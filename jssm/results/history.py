@@ -7,6 +7,7 @@ stretch, or forecasting, reads none of the earlier ones.
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +20,15 @@ from jssm.base.sizes import check_size
 from jssm.data.calendar import Calendar
 from jssm.data.labels import Labels
 from jssm.data.series import Series
-from jssm.data.transform import values_of_y
+from jssm.data.transform import moments_of_y, values_of_y
 from jssm.estimation.curvature import same_loglik
 from jssm.inference.prediction import Predictions, Start, predict
-from jssm.inference.smoothed import Smoothed, smoothed
+from jssm.inference.smoothed import Moments, Smoothed, smoothed
 from jssm.models.binding import Part, parts, state_space
 from jssm.models.builders import as_state_space
 from jssm.models.model import Model
 from jssm.posing.jacobian import log_jacobian
+from jssm.results import diagnostics
 from jssm.results.forecast import Forecast, ForecastOrigin, Normal
 from jssm.system.checks import AXES, START, varies
 from jssm.system.observations import check_length
@@ -72,7 +74,8 @@ def _unchained(link: Any) -> list[Stretch]:
     return stretches[::-1]
 
 
-def _joined(stretches: list[Stretch]) -> Stretch:
+def joined(stretches: list[Stretch]) -> Stretch:
+    """Consecutive stretches as one."""
     first, *later = stretches
     if not later:
         return first
@@ -84,7 +87,7 @@ def _joined(stretches: list[Stretch]) -> Stretch:
     return Stretch(inputs, unchecked(first.ssm, **fields))
 
 
-def _with_calendar(inputs: Series) -> Series:
+def with_calendar(inputs: Series) -> Series:
     """The series with a calendar if its dates are regular, so that forecasts can continue them."""
     if inputs.calendar is not None and inputs.calendar.step is None:
         with contextlib.suppress(ValueError):
@@ -98,6 +101,14 @@ def called(function: Any, params: Any) -> Any:
     """What a user's function returns at the parameters, in float64 NumPy."""
     with library_settings():
         return jax.device_get(function(jax.tree.map(jax.numpy.asarray, params)))
+
+
+def changed_function(now: float, then: float) -> str:
+    """The message for a user's function that no longer gives the log-likelihood of its fit."""
+    return (
+        f"model now gives the log-likelihood {now} at the estimates, and gave {then} in the fit. "
+        "Something that the function reads has changed since; put it back, or fit again."
+    )
 
 
 def jacobian_term(model: Any, params: Any, inputs: Series | None, loglik: float) -> float:
@@ -128,24 +139,20 @@ class History:
                 f"model returns a {type(system).__name__}, which has no steps in time to show or "
                 "to continue. Pass model(fit.params) to the functions of jssm.multiscale."
             )
-        history = cls(model, params, (Stretch(_with_calendar(inputs), ssm), None))
+        history = cls(model, params, (Stretch(with_calendar(inputs), ssm), None))
         if not same_loglik(history.end.loglik, loglik):
-            raise ValueError(
-                f"model now gives the log-likelihood {history.end.loglik} at the estimates, and "
-                f"gave {loglik} in the fit. Something that the function reads has changed since; "
-                "put it back, or fit again."
-            )
+            raise ValueError(changed_function(history.end.loglik, loglik))
         return history
 
     def _stored_state(self) -> dict[str, Any]:
         last, earlier = self.chain  # A long chain would overflow pickle's stack.
-        chain = last, earlier and (_joined(_unchained(earlier)), None)
+        chain = last, earlier and (joined(_unchained(earlier)), None)
         return {"model": self.model, "params": self.params, "chain": chain, "carried": self.carried}
 
     @functools.cached_property
     def whole(self) -> Stretch:
         """All the steps as one stretch."""
-        return _joined(_unchained(self.chain))
+        return joined(_unchained(self.chain))
 
     @functools.cached_property
     def ssm(self) -> StateSpace:
@@ -165,12 +172,44 @@ class History:
         with library_settings():
             return parts(self.model, self.params, self.whole.inputs)
 
+    @property
+    def gaussian(self) -> tuple[StateSpace, Any]:
+        """A Gaussian system and its observations, which here are the fit's own."""
+        return self.ssm, self.whole.y
+
+    @property
+    def _part_columns(self) -> list[Any]:
+        design = np.asarray(self.ssm.design)
+        return [(part.states, design[..., part.states]) for part in self.parts if part.labels]
+
     @functools.cached_property
     def smoothed(self) -> Smoothed:
         """The smoother over all the steps, with a part for each component that has states."""
-        design = np.asarray(self.ssm.design)
-        columns = [(part.states, design[..., part.states]) for part in self.parts if part.labels]
-        return smoothed(self.ssm, self.whole.y, columns)
+        return smoothed(self.ssm, self.whole.y, self._part_columns)
+
+    def expected(self) -> Float[np.ndarray, "n p"]:
+        """The one-step predictions, in the units of y."""
+        found = self.predictions
+        return moments_of_y(self.whole.inputs.transform, found.mean, np.sqrt(found.var))[0]
+
+    @functools.cached_property
+    def standardised(self) -> Float[np.ndarray, "n p"]:
+        """The standardised residuals."""
+        return diagnostics.standardised(self.predictions, self.whole.y)
+
+    def has_normal_residuals(self, series: int) -> bool:
+        """Whether the model implies that those of a column of y are normal."""
+        return True
+
+    def signal_in_units_of_y(self) -> Moments:
+        """What y would be without its noise, given all the data."""
+        return Moments(*moments_of_y(self.whole.inputs.transform, *self.smoothed.signal))
+
+    def data_beside_signal(self, series: int) -> tuple[Float[np.ndarray, " n"] | None, str]:
+        """A column of y on the scale of the signal, and a title for a plot of the two."""
+        transform = self.whole.inputs.transform
+        scale = f", on the {transform} scale" * bool(transform)
+        return self.whole.y[:, series], "data and signal" + scale
 
     @property
     def end(self) -> FinalState:
@@ -183,9 +222,9 @@ class History:
         """All the observations in the units of y, with their labels."""
         return self.whole.labels.like_y(values_of_y(self.whole.inputs.transform, self.whole.y))
 
-    def extended(self, y: Any, exog: Any, times: Any, system: Any) -> "History":
+    def extended(self, y: Any, exog: Any, times: Any, system: Any, sizes: Mapping) -> "History":
         """This history with new observations."""
-        new = self._stretch(self.chain[0].inputs.following(y, exog, times), system)
+        new = self._stretch(self.chain[0].inputs.following(y, exog, times, sizes), system)
         if resumed := self._resumed(new):
             found, before = resumed[1], self.end
             end = FinalState(found.end, before.loglik + found.loglik, before.rank + found.rank)
@@ -203,11 +242,11 @@ class History:
             return log_jacobian(self.model, self.whole.inputs, lambda: self.ssm)
         return term + float(np.nansum(new.transform.log_slope(new.y)))
 
-    def forecast(self, steps: int, exog: Any, times: Any, system: Any) -> Forecast:
+    def forecast(self, steps: int, exog: Any, times: Any, system: Any, sizes: Mapping) -> Forecast:
         """The predictions of the coming steps."""
         check_count("steps", steps)
         check_size(self._state_count, steps)
-        new = self._stretch(self.chain[0].inputs.ahead(steps, exog, times), system)
+        new = self._stretch(self.chain[0].inputs.ahead(steps, exog, times, sizes), system)
         resumed = self._resumed(new)
         ssm, found = resumed or self._from_the_start(new)
         normal = Normal(found.mean[-steps:], np.sqrt(found.var[-steps:]), new.inputs.transform)
@@ -224,7 +263,7 @@ class History:
         return (ssm, found) if found.well_conditioned else None
 
     def _from_the_start(self, new: Stretch) -> tuple[StateSpace, Predictions]:
-        both = _joined([self.whole, new])
+        both = joined([self.whole, new])
         ssm = self._system(both)
         return ssm, predict(ssm, both.y)
 

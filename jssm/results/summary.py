@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jssm.models.model import Model
+from jssm.results.approximated import ApproximatedHistory
 from jssm.results.diagnostics import obstacle
 from jssm.results.edges import suggestions
 from jssm.results.tables import drifting_coefficients, residual_tests, standardised_residuals
@@ -151,7 +152,10 @@ def _coefficients(fit: "Fit", notes: list[str]) -> list[TextTable]:
 
 
 def _tests(fit: "Fit", lags: int | None, notes: list[str]) -> TextTable:
-    rows, columns = [], fit._history.whole.labels.columns
+    rows, columns = list[Any](), fit._history.whole.labels.columns
+    if getattr(fit._history, "has_own_density", False):
+        notes.append("No residual tests, as a log density of your own gives no residuals.")
+        return TextTable((), rows)
     for i, residuals in enumerate(standardised_residuals(fit._history).T):
         prefix = "" if columns is None else f"{columns[i]}: "
         if reason := obstacle(residuals):
@@ -160,7 +164,8 @@ def _tests(fit: "Fit", lags: int | None, notes: list[str]) -> TextTable:
         titles = "Ljung-Box", "Normality", "Heteroskedasticity"
         tests = residual_tests(fit._history, len(fit._uncertainty.names), i, lags)
         for title, (value, df, p) in zip(titles, tests.values(), strict=True):
-            rows.append((prefix + title, _number(value, ".2f"), str(df), _number(p, ".4f")))
+            if title != "Normality" or fit._history.has_normal_residuals(i):
+                rows.append((prefix + title, _number(value, ".2f"), str(df), _number(p, ".4f")))
     return TextTable(("Residual test", "statistic", "df", "p-value"), rows)
 
 
@@ -179,6 +184,10 @@ def summarise(fit: "Fit", kind: str, lags: int | None) -> Report:
         notes.append(f"The parameters were estimated on the first {steps} steps.")
     if transform := fit._history.whole.inputs.transform:
         notes.append(f"Estimates are on the {transform} scale. The log-likelihood is that of y.")
+    if isinstance(fit._history, ApproximatedHistory):
+        sampling = fit._estimated_on().sampling
+        source = f"from {sampling[0]:,} weighted draws" if sampling else "Laplace's approximation"
+        notes.append(f"The log-likelihood is {source}. States are at their posterior mode.")
     tables = [_facts(fit), _parameters(fit, kind, notes)]
     tables += [*_coefficients(fit, notes), _tests(fit, lags, notes)]
     return Report(_title(fit.model), [table for table in tables if table.rows], notes)

@@ -10,13 +10,14 @@ from jaxtyping import Bool
 from jssm.base.arguments import check_choice
 from jssm.components.several import is_selective
 from jssm.data.libraries import pandas
-from jssm.data.transform import moments_of_y, values_of_y
+from jssm.data.transform import values_of_y
 from jssm.inference.smoothed import Moments, auxiliary
 from jssm.models.binding import Part
 from jssm.models.model import Model
 from jssm.results import diagnostics, plots, zeros
 from jssm.results.forecast import quantile
 from jssm.results.history import History, called
+from jssm.system.nongaussian import NonGaussian
 from jssm.system.padding import over_time
 from jssm.system.statespace import StateSpace
 
@@ -41,7 +42,7 @@ def _require_white_noise(history: History, wanted: str) -> None:
     model = history.model
     if not isinstance(model, Model):
         system = called(model, history.params)
-        if not isinstance(system, StateSpace):
+        if not isinstance(system, StateSpace | NonGaussian):
             raise TypeError(
                 f"The fit of a {type(system).__name__} system has no {wanted}. Smooth "
                 "fit.state_space with the functions for that kind of system."
@@ -55,6 +56,8 @@ def _unused(history: History, name: str) -> str:
 def _noise_name(history: History) -> str:
     """The name of the one column that holds all the observation noise."""
     noises = [part.name for part in history.parts if part.noisy and not part.labels]
+    named = history.model._named if history.parts else {}
+    noises += [name for name, part in named.items() if part._families() and name not in noises]
     return " + ".join(noises) or _unused(history, "irregular")
 
 
@@ -69,7 +72,8 @@ def named_components(history: History) -> dict[str, Moments]:
     _require_white_noise(history, "components")
     found, ssm = history.smoothed, history.ssm
     if not history.parts:
-        return {"signal": found.signal, _noise_name(history): found.noise}
+        silent = type(history) is not History and not np.any(ssm.obs_cov)
+        return {"signal": found.signal} | ({} if silent else {_noise_name(history): found.noise})
     pairs = zip(_with_states(history), found.parts, strict=True)
     named = {part.name: _where_known(moments, part.design) for part, moments in pairs}
     if np.any(ssm.obs_cov) or any(part.noisy and not part.labels for part in history.parts):
@@ -90,7 +94,7 @@ def _signal(history: History) -> Moments:
 def signal(history: History, statistic: str) -> Any:
     """The smoothed signal, in the units of y and with its labels."""
     _require_white_noise(history, "signal")
-    moments = Moments(*moments_of_y(history.whole.inputs.transform, *_signal(history)))
+    moments = _where_known(history.signal_in_units_of_y(), *(p.design for p in history.parts))
     return history.whole.labels.like_y(_pick(moments, statistic))
 
 
@@ -152,16 +156,15 @@ def unidentified_states(history: History) -> tuple[str, ...]:
 
 def standardised_residuals(history: History) -> np.ndarray:
     """The standardised residuals, (n, p)."""
-    return diagnostics.standardised(history.predictions, history.whole.y)
+    return history.standardised.copy()
 
 
 def residuals(history: History, raw: bool) -> Any:
     """The one-step errors, labelled as y is."""
     if not raw:
         return history.whole.labels.like_y(standardised_residuals(history))
-    found, transform = history.predictions, history.whole.inputs.transform
-    expected = moments_of_y(transform, found.mean, np.sqrt(found.var))[0]
-    return history.whole.labels.like_y(values_of_y(transform, history.whole.y) - expected)
+    y = values_of_y(history.whole.inputs.transform, history.whole.y)
+    return history.whole.labels.like_y(y - history.expected())
 
 
 def residual_tests(history: History, estimated: int, series: int, lags: int | None) -> dict:
@@ -171,8 +174,10 @@ def residual_tests(history: History, estimated: int, series: int, lags: int | No
     other than the scale.
     """
     e = standardised_residuals(history)
-    fitted = max(estimated - 1, 0) if e.shape[1] == 1 else 0
-    return diagnostics.diagnose(e[:, series], lags, fitted)
+    normal = history.has_normal_residuals(series)  # Only then is one parameter a scale.
+    fitted = max(estimated - normal, 0) if e.shape[1] == 1 else 0
+    tests = diagnostics.diagnose(e[:, series], lags, fitted)
+    return tests if normal else tests | {"normality": diagnostics.Statistic(np.nan, 0, np.nan)}
 
 
 def test_table(history: History, estimated: int, lags: int | None) -> Any:
@@ -194,7 +199,7 @@ def auxiliary_residuals(history: History) -> Any:
     for part in _with_states(history):
         for i in moves[part.states, part.disturbances].argmax(axis=0):
             names.append(_short_name(history, part, i))
-    values = auxiliary(ssm, history.whole.y)[:, : len(names)]
+    values = auxiliary(*history.gaussian)[:, : len(names)]
     return pandas().DataFrame(values, history.whole.labels.index, names)
 
 
@@ -227,14 +232,14 @@ def plot_components(history: History, level: float, series: Any, zero: Collectio
     fitted = _present(history, history.ssm)
     left = _present(history, zeros.system_without(history, zero))
     y, seen = history.whole.y, zeros.nonzero(history.ssm, "design")
-    paths, transform = drifting_coefficients(history), history.whole.inputs.transform
-    top = "data and signal" + f", on the {transform} scale" * bool(transform)
+    paths = drifting_coefficients(history)
 
     def curve(title: str, moments: Moments, column: int) -> plots.Curve:
         return plots.Curve(title, moments.mean[:, column], width * moments.sd[:, column])
 
     def curves(i: int, prefix: str) -> list[plots.Curve]:
-        drawn = [curve(prefix + top, _signal(history), i)._replace(data=y[:, i])]
+        data, top = history.data_beside_signal(i)
+        drawn = [curve(prefix + top, _signal(history), i)._replace(data=data)]
         for name in filter(fitted.__contains__, components):
             if left[name][i]:
                 drawn.append(curve(prefix + name, components[name], i))

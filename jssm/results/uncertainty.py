@@ -17,7 +17,7 @@ from jssm.models.model import Model
 from jssm.posing import reading
 from jssm.posing.problems import recipe_at
 from jssm.posing.reading import Fitted
-from jssm.results.edges import on_unit_circle
+from jssm.results.edges import at_infinity, on_unit_circle
 from jssm.results.history import History
 
 KINDS = ("hessian", "sandwich")
@@ -56,8 +56,8 @@ class Uncertainty:
 
     @functools.cached_property
     def _on_circle(self) -> list[str]:
-        """The parameters at a unit root. Rounding spoils their derivatives, so none are taken."""
-        return on_unit_circle(self.history)
+        """The parameters at a unit root or at infinity, where rounding spoils derivatives."""
+        return on_unit_circle(self.history) + at_infinity(self.history)
 
     @functools.cached_property
     def _smooth(self) -> Float[np.ndarray, "k w"]:
@@ -71,9 +71,12 @@ class Uncertainty:
         if isinstance(model, Model):
             values = as_vector([params[name] for name in model.param_names])
             known = model._known(series)
-            return Derivatives(lambda: ModelBuilder(model), values, series.y, known, which, None)
+            own = values, series.y, known, which, None, series.sampling
+            return Derivatives(lambda: ModelBuilder(model), *own)
         builder = functools.partial(FunctionBuilder, model, params)
-        return Derivatives(builder, as_vector(params), series.y, None, which, self.loglik)
+        return Derivatives(
+            builder, as_vector(params), series.y, None, which, self.loglik, series.sampling
+        )
 
     @functools.cached_property
     def own_curvature(self) -> Curvature:

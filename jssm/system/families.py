@@ -21,6 +21,7 @@ from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jssm.base import backend
 from jssm.base.programs import fingerprint
 
 Entries = Float[Array, "n k"]
@@ -313,29 +314,36 @@ def _column_mean(x: Entries, observed: Array) -> Float[Array, "1 k"]:
 
 
 def draw_counts(key: PRNGKeyArray, mean: Array) -> Array:
-    """Poisson draws of any mean, as floats.
+    """Poisson draws of any mean, as floats. JAX's own are in float32, and biased for large means.
 
-    JAX's own sampler works in float32, and is biased for large means. Those are split: of n
-    arrivals of a unit process, the last comes at a gamma time, and the rest are then uniform.
+    Small counts come by inversion, and the others by transformed rejection (Hörmann 1993).
     """
-    direct, rounds = 30.0, 400  # Each round leaves about an eighth of the mean.
+    mean, (first, second) = jax.lax.stop_gradient(mean), jax.random.split(key)
+    # Beyond this mean, rounding would swamp the test of a draw, whose spread is then negligible.
+    exact = ~(mean < jnp.finfo(mean.dtype).eps ** -1.5)
+    large, uniform = ~exact & (mean >= 10), jax.random.uniform(first, mean.shape, mean.dtype)
 
-    def reduce(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        i, count, left = carry
-        first, second = jax.random.split(jax.random.fold_in(key, i))
-        n = jnp.maximum(jnp.floor(left * 7 / 8), 1)
-        time, large = jax.random.gamma(first, n, dtype=mean.dtype), left > direct
-        within = jax.random.binomial(second, n - 1, jnp.minimum(left / time, 1), dtype=mean.dtype)
-        count += jnp.where(large, jnp.where(time < left, n, within), 0)
-        return i + 1, count, jnp.where(large, jnp.maximum(left - time, 0), left)
+    def invert(k: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, term, total = carry
+        term = term * mean / jnp.asarray(k, mean.dtype)
+        return count + (uniform > total).astype(mean.dtype), term, total + term
 
-    finite = jnp.isfinite(mean)
-    start = 0, jnp.zeros_like(mean), jax.lax.stop_gradient(jnp.where(finite, mean, 0))
-    _, count, left = jax.lax.while_loop(
-        lambda carry: (carry[2] > direct).any() & (carry[0] < rounds), reduce, start
-    )
-    rest = jax.random.poisson(jax.random.fold_in(key, rounds), left).astype(mean.dtype)
-    return jnp.where(finite, count + rest, mean)
+    small = backend.fori_loop(1, 64, invert, (0 * mean, jnp.exp(-mean), jnp.exp(-mean)))[0]
+    rate = jnp.where(large, mean, 10)
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    a, height = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
+
+    def attempt(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        i, count, waiting = carry
+        u, v = jax.random.uniform(jax.random.fold_in(second, i), (2, *mean.shape), mean.dtype)
+        edge = 0.5 - jnp.abs(u - 0.5)
+        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + rate + 0.43)
+        hat = jnp.log(v * height / (a / edge**2 + b))
+        taken = waiting & (k >= 0) & (hat <= _log_poisson(k, jnp.log(rate)))
+        return i + 1, jnp.where(taken, k, count), waiting & ~taken
+
+    count = backend.while_loop(lambda carry: carry[2].any(), attempt, (0, small, large))[1]
+    return jnp.where(exact, mean, count)
 
 
 _BUILT_IN = PoissonFamily, BinomialFamily, NegativeBinomialFamily, GammaFamily, StudentFamily

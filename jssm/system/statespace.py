@@ -129,6 +129,11 @@ class Indefinite(StateSpace):
     form on every route. The log determinant is that of |F|, and the sum of squares has no meaning.
     """
 
+    @classmethod
+    def of(cls, ssm: StateSpace) -> StateSpace:
+        """The same matrices, as a system of this kind."""
+        return cls.tree_unflatten(None, ssm.tree_flatten()[0])
+
 
 def unchecked(ssm: StateSpace, **changes: Any) -> StateSpace:
     """`ssm.replace` without the checks."""
