@@ -18,9 +18,13 @@ from jssm.models.builders import Builder
 from jssm.nongaussian.densities import separate
 from jssm.nongaussian.entry import passes_for
 from jssm.nongaussian.laplace import laplace
+from jssm.nongaussian.mode import Guess
 from jssm.routes.choose import Stage, for_derivatives
 
 Sampling = tuple[int, int]  # the number of draws, and the seed
+# From the last mode, a search for the next ends after a step of this size, which leaves an error of
+# about its square. The steps shrink with the optimiser's own, so its result has no such error.
+_FOR_SEARCHING, _FOR_RANKING = 0.04, 0.4
 
 
 class Remembered(NamedTuple):
@@ -40,6 +44,8 @@ class LaplaceObjective(FilterObjective):
 
     sampling: Sampling | None = None
 
+    reach = 3.0  # Such observations say less about a variance than Gaussian ones do.
+
     def most_at_once(self, wide: bool) -> int | None:
         return None if self.sampling else super().most_at_once(wide)
 
@@ -47,8 +53,10 @@ class LaplaceObjective(FilterObjective):
         shape = self.length, len(self.builder.families)
         return Remembered(np.full(shape, np.nan), np.zeros(()), np.ones(()))
 
-    def recalling(self, row: Any, memory: Remembered) -> Any:
-        return *row, memory.mode
+    def recalling(self, row: Any, memory: Remembered, ranking: bool) -> Any:
+        return *row, Guess(
+            memory.mode, jnp.asarray(_FOR_RANKING if ranking else _FOR_SEARCHING, float)
+        )
 
     def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
         y, known, *guess = row

@@ -70,6 +70,7 @@ class Objective(abc.ABC):
 
     method: Any  # the name that `Fit.method` reports
     one_kernel: Any = False  # whether a CPU may run a whole search as one kernel
+    reach: Any = 1.0  # the change in a standard deviation that matters, as a multiple of its start
 
     def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
         """The parameters that the program has, and the places of the given ones among them."""
@@ -97,8 +98,8 @@ class Objective(abc.ABC):
         """What one evaluation leaves for the next, such as a mode, as it is before the first."""
         return None
 
-    def recalling(self, row: Any, memory: Any) -> Any:
-        """A prepared row, with what an evaluation nearby has left."""
+    def recalling(self, row: Any, memory: Any, ranking: bool) -> Any:
+        """A prepared row, with what an evaluation nearby has left. `ranking` needs few digits."""
         return row
 
     def reviewed(self, estimate: "Estimate", memory: Any) -> "Estimate":

@@ -83,7 +83,9 @@ def _screen(count: Array, rows: Any, shared: Any, *, form: _Form) -> Evaluation:
 
         def evaluate(memory: Any, free: Array) -> tuple[Any, Evaluation]:
             values = gauge * form.space.constrain(free, scale)
-            at = form.objective.loglik(values, form.objective.recalling(data, memory))[1]
+            at = form.objective.loglik(
+                values, form.objective.recalling(data, memory, ranking=True)
+            )[1]
             return at.memory, at
 
         return lax.scan(evaluate, form.objective.blank_memory(), candidates)[1]
@@ -117,7 +119,7 @@ class _Searcher:
         free = jnp.where(self.direct, 0, given)
         values = jnp.where(self.direct, given, self.gauge * space.constrain(free, origin.scale))
         objective = self.form.objective
-        loglik, at = objective.loglik(values, objective.recalling(self.data, memory))
+        loglik, at = objective.loglik(values, objective.recalling(self.data, memory, ranking=False))
         doubt = _DOUBT * space.amplification(free, self.moves)
         return (origin.baseline - loglik + doubt) / origin.spare, (at, doubt / origin.spare)
 

@@ -235,7 +235,9 @@ def _highest(chunk: Chunk, rows: np.ndarray, starts: Starts, settings: Settings)
     moves = ~chunk.space.among(settings.fixed)
 
     def search_from(rows: np.ndarray, free: np.ndarray) -> Maxima:
-        unit = chunk.space.units(free, moves)
+        unit = chunk.space.units(free, moves) * np.where(
+            chunk.space.is_sd, chunk.objective.reach, 1
+        )
         origin = origin_at(free, unit, starts.scale[rows], starts.at.spare[rows])
         return maximise(chunk, rows, origin, moves, settings.limit)
 
@@ -298,11 +300,11 @@ def search(chunk: Chunk, settings: Settings, last: bool, before: Sequence[Any]) 
     if len(rows := np.flatnonzero(~starts.exact & ~skipped & np.isfinite(starts.scale))):
         end, scale = _highest(chunk, rows, starts, settings), starts.scale[rows]
         accuracies = map(Accuracy._make, zip(*end.at.accuracy, strict=True))
-        for i, one, accuracy in zip(rows, estimates(rows, end, scale), accuracies, strict=True):
+        each = estimates(rows, end, scale)
+        if (memory := end.at.memory) is not None:
+            each = [chunk.objective.reviewed(one, take(memory, n)) for n, one in enumerate(each)]
+        for i, one, accuracy in zip(rows, each, accuracies, strict=True):
             found[i] = Found(one, accuracy)
-        for j, i in enumerate(rows.tolist()) if end.at.memory is not None else ():
-            one = chunk.objective.reviewed(found[i].estimate, take(end.at.memory, j))
-            found[i] = found[i]._replace(estimate=one)
         near = end.at.accuracy.inaccurate & np.isfinite(end.at.accuracy.loss) & end.converged
         for j in np.flatnonzero(near):
             resting = Resting(end.free[j], scale[j], end.steps[j])

@@ -44,10 +44,9 @@ def filter_step(
     ordinary = now.observed if seen is None else now.observed & ~seen.diffuse
     out = condition(belief, now, seen, ordinary)
 
-    first = xp.eye(1, a.shape[1], dtype=a.dtype)
-    v = xp.where(now.observed[:, None], (now.y - now.d)[:, None] * first - Z @ a, 0)
+    v, a = mean_step(a, now, out.K)
     after = belief._replace(
-        a=now.c[:, None] * first + T @ a + out.K @ v,  # 5.13
+        a=a,
         P=out.P,  # 5.14
         U=out.U,
         B=None if B is None else clean_product(T, B if seen is None else seen.B),  # 5.14
@@ -59,6 +58,15 @@ def filter_step(
         record = record._replace(revealed=_revealed(record, now, seen))
     measured = rounding.measure_step(record, now, after, seen, out, ordinary)
     return after, (record, _likelihood_terms(v, seen, out, measured))
+
+
+def mean_step(
+    a: Float[Array, "m c"], now: Slice, K: Float[Array, "m p"]
+) -> tuple[Float[Array, "p c"], Float[Array, "m c"]]:
+    """The innovation, and the next predicted mean (5.13)."""
+    first = xp.eye(1, a.shape[1], dtype=a.dtype)
+    v = xp.where(now.observed[:, None], (now.y - now.d)[:, None] * first - now.Z @ a, 0)
+    return v, now.c[:, None] * first + now.T @ a + K @ v
 
 
 def diffuse_gain(belief: Belief, now: Slice, seen: Absorbed) -> Float[Array, "m p"]:

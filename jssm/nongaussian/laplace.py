@@ -13,7 +13,6 @@ smoother's response to moving the pseudo-observations by `b / W`. Hence the grad
     for the densities:  that of `l - V W / 2 + shift l'`, where `shift` is the signal's response.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +26,8 @@ from jssm.base.status import Status
 from jssm.kalman.forward import Forward, Totals, run_forward
 from jssm.kalman.records import Answer
 from jssm.kalman.score import ScoreTask
+from jssm.kalman.step import mean_step
+from jssm.kalman.timeline import Slice, scan_run
 from jssm.nongaussian.approximation import (
     Passes,
     approximating,
@@ -38,7 +39,7 @@ from jssm.nongaussian.approximation import (
     worst,
 )
 from jssm.nongaussian.densities import Densities, Separated, Signal
-from jssm.nongaussian.mode import find_mode
+from jssm.nongaussian.mode import Guess, find_mode
 from jssm.system.observations import Data
 
 
@@ -51,19 +52,40 @@ class Findings(NamedTuple):
     accuracy: Any  # of the last pass; see `Passes`
 
 
+def _response(task: ScoreTask, forward: Forward, move: Signal) -> dict[str, Array]:
+    """The change in a task's terms as the observations move. No covariance or gain changes."""
+    timeline = forward.timeline
+    if forward.estimate is not None:  # The estimate of the start moves too, so filter again.
+        rest = forward.route, forward.runs, getattr(timeline.T, "pattern", None)
+
+        def of_data(y: Signal) -> dict[str, Array]:
+            return task(run_forward(forward.ssm, Data(y, timeline.observed), *rest)).value
+
+        return jax.jvp(of_data, (timeline.y,), (move,))[1]
+
+    def step(a: Array, now: Slice, K: Array) -> tuple[Array, tuple[Array, Array]]:
+        v, later = mean_step(a, now, K)
+        return later, (a, v)
+
+    def of_means(means: list[tuple[Array, Array]]) -> dict[str, Array]:
+        pairs = zip(forward.records, means, strict=True)
+        records = [one._replace(before=one.before._replace(a=a), v=v) for one, (a, v) in pairs]
+        return task(forward._replace(records=records)).value
+
+    zero = {name: jnp.zeros_like(getattr(timeline, name)) for name in "cd"}
+    moved, a, changes = timeline._replace(y=move, **zero), jnp.zeros_like(forward.final.a), []
+    for run, record in zip(forward.runs, forward.records, strict=True):
+        a, change = scan_run(step, a, moved, run, record.K)
+        changes.append(change)
+    return jax.jvp(of_means, ([(one.before.a, one.v) for one in forward.records],), (changes,))[1]
+
+
 def _gradient_task(score: ScoreTask, skew: Signal, forward: Forward) -> Answer:
     """The solution with its variances, and the response of its terms. `skew` is l''' / (2 W)."""
-    answer = solution_task(dataclasses.replace(score, each_step=("signal_var",)), forward)
-    timeline, pattern = forward.timeline, getattr(forward.timeline.T, "pattern", None)
-
-    def terms(y: Signal) -> dict[str, Array]:
-        again = run_forward(
-            forward.ssm, Data(y, timeline.observed), forward.route, forward.runs, pattern
-        )
-        return dataclasses.replace(score, each_step=("signal",))(again).value
-
-    move = skew * jnp.where(skew != 0, answer.value.terms["signal_var"], 0)
-    return answer._replace(value=(answer.value, jax.jvp(terms, (timeline.y,), (move,))[1]))
+    answer = solution_task(ScoreTask(score.wanted, ("signal_var",)), forward)
+    move = skew * jnp.where(forward.timeline.observed, answer.value.terms["signal_var"], 0)
+    response = _response(ScoreTask(score.wanted, ("signal",)), forward, move)
+    return answer._replace(value=(answer.value, response))
 
 
 def reported(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
@@ -73,7 +95,7 @@ def reported(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""
 
 
 def laplace(
-    passes: Passes, parts: Separated, guess: Signal | None = None
+    passes: Passes, parts: Separated, guess: Guess | None = None
 ) -> tuple[Float[Array, ""], Findings]:
     """The log-likelihood, differentiable to any order. See `search_mode` for `guess`."""
 

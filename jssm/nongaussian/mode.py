@@ -33,7 +33,6 @@ _IDLE_STEPS = (
     3  # So many moves that are not near, and yet gain nothing, show that there is no mode.
 )
 _SAFE_STEPS = 3  # after the true curvature has failed
-_FROM_A_GUESS = 1e-2  # the tolerance
 _GOING = -1
 
 
@@ -42,6 +41,13 @@ class Mode(NamedTuple):
 
     signal: Signal  # zero outside the densities
     status: Int[Array, ""]
+
+
+class Guess(NamedTuple):
+    """The mode of a similar system, or NaN, and the step at which a search from it may end."""
+
+    signal: Signal
+    tolerance: Float[Array, ""]
 
 
 class _Point(NamedTuple):
@@ -145,20 +151,18 @@ def _advance(
     return where(misled, again, after)
 
 
-def search_mode(passes: Passes, parts: Separated, guess: Signal | None = None) -> Mode:
+def search_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> Mode:
     """Search until a step is so small that its square, the error that it leaves, is rounding.
 
-    `guess` is the mode at an optimiser's last point, or NaN. It is used only where the mode is
-    unique. The search then ends sooner, with an error of the square of a step that is small anyway:
-    the optimiser's own steps shrink as it converges, and these shrink with them.
+    A guess is used only where the mode is unique, so that no result depends on it.
     """
     ssm, _, densities, _ = parts
     start, zero = densities.start(), jnp.zeros((), jnp.int32)
     shapes = start.shape, (len(start), ssm.state_cov.shape[-1]), ssm.initial_mean.shape
     first, tolerance = start, jnp.asarray(epsilon(start, 2 / 5), start.dtype)
     if guess is not None and densities.concave:
-        first = jnp.where(jnp.isnan(guess), start, guess)
-        tolerance = jnp.where(jnp.isnan(guess).any(), tolerance, _FROM_A_GUESS)
+        first = jnp.where(jnp.isnan(guess.signal), start, guess.signal)
+        tolerance = jnp.where(jnp.isnan(guess.signal).any(), tolerance, guess.tolerance)
     point = _Point(first, Multipliers(*(jnp.zeros(shape, start.dtype) for shape in shapes)))
     status = jnp.where(succeeded(parts.status), _GOING, parts.status).astype(jnp.int32)
     climb = _Climb(point, jnp.asarray(-jnp.inf, start.dtype), zero, zero, zero + 1, status)
@@ -167,7 +171,7 @@ def search_mode(passes: Passes, parts: Separated, guess: Signal | None = None) -
     return Mode(jnp.where(succeeded(end.status), end.point.signal, start), end.status)
 
 
-def find_mode(passes: Passes, parts: Separated, guess: Signal | None = None) -> Mode:
+def find_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> Mode:
     """`search_mode`, with derivatives of every order and none of them through the search.
 
     The mode is a fixed point of Newton's step, whose own derivative in the signal is zero there. So
@@ -175,7 +179,7 @@ def find_mode(passes: Passes, parts: Separated, guess: Signal | None = None) -> 
     """
 
     @jax.custom_jvp
-    def mode(parts: Separated, guess: Signal | None) -> Mode:
+    def mode(parts: Separated, guess: Guess | None) -> Mode:
         return search_mode(passes, parts, guess)
 
     def mode_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Mode, Mode]:

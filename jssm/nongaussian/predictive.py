@@ -66,7 +66,7 @@ class _Mixture(NamedTuple):
             own = self.average(lambda s: expit(s) * expit(-s), *place)
             return size * share, size**2 * spread + noise * size * own
         level = np.exp(mean + sd**2 / 2) * (size if family == "poisson" else 1)
-        own = 0 if family == "poisson" else level**2 * np.exp(sd**2) / size
+        own = 0 * level if family == "poisson" else level**2 * np.exp(sd**2) / size
         own = own + level if family in COUNTS else own
         return level, level**2 * np.expm1(sd**2) + (own if noise else 0)
 
