@@ -19,6 +19,7 @@ from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
 from jssm.data.dates.indexes import warn_user
+from jssm.data.sizes import given_sizes
 from jssm.data.transform import moments_of_y
 from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
@@ -26,6 +27,7 @@ from jssm.models.builders import as_vector
 from jssm.models.model import Model
 from jssm.posing.problems import recipe_at
 from jssm.posing.reading import Fitted, MeanAndVar
+from jssm.results.approximated import predictive_after
 from jssm.results.fit import Fit
 from jssm.results.forecast import Normal, quantile
 
@@ -47,6 +49,8 @@ def backtest(
     target_col: Any = None,
     exog: Any = None,
     times: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
     transform: str | float | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Any = None,
@@ -74,6 +78,8 @@ def backtest(
         target_col: As for `jssm.fit_many`.
         exog: As for `jssm.fit_many`, over the whole of each series.
         times: As for `jssm.fit_many`.
+        exposure: Likewise. Like regressors, it is taken as known ahead.
+        trials: Likewise.
         transform: As for `jssm.fit`. The forecast that is measured is the mean of y.
         fixed: As for `jssm.fit`.
         start: As for `jssm.fit`.
@@ -106,7 +112,8 @@ def backtest(
     with library_settings():
         workers = Workers.of(mesh)
         with same_call_everywhere(workers.mesh) as digest:
-            given = read_given(model, series, (id_col, time_col, target_col), exog, times, start)
+            columns, sizes = (id_col, time_col, target_col), given_sizes(exposure, trials)
+            given = read_given(model, series, columns, exog, times, start, sizes)
             cuts = _cuts(given, steps, origins, stride, int(refit))
             read = given.call.read
             parts = [(read[cut.owner][0], cut.past) for cut in cuts if not cut.source]
@@ -172,6 +179,9 @@ def _by_model(
     fits = call.fits(call.run(workers, progress))
     sources = np.cumsum([not cut.source for cut in cuts]) - 1
     estimated, status = fits._fitted(), [*map(str, fits.status[sources])]
+    if not call.is_gaussian:
+        each = [_approximated(fits[i], cut, half) for i, cut in zip(sources, cuts, strict=True)]
+        return [own[0] for own in each], [own[1] for own in each]
     for i in np.flatnonzero(fits.status == FitStatus.DEGENERATE).tolist():
         estimated[i] = _degenerate(fits[i])
     fitted, later = dict[int, Fitted](), dict[int, Any]()
@@ -196,6 +206,21 @@ def _by_model(
         bands.append(np.full((3, len(cut.future), cut.actual[0].size), np.nan))
         status[j] = str(FitStatus.NOT_FINITE) if j in found else status[j]
     return bands, status
+
+
+def _approximated(fit: Fit, cut: Cut, half: float) -> tuple[Bands, str]:
+    """The forecast of observations that are not Gaussian, at a fit's estimates, and its status."""
+    blank = np.full((3, len(cut.future), cut.actual[0].size), np.nan)
+    if not np.isfinite(fit.loglik):
+        return blank, str(fit.status)
+    try:
+        found = predictive_after(fit.model, fit.params, cut.past, cut.future)
+    except (FloatingPointError, ValueError):  # The values since the estimates leave no result.
+        return blank, str(FitStatus.NOT_FINITE)
+    bands = np.array([found.moments()[0], found.at(-half), found.at(half)])
+    if cut.future.exog is not None:
+        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
+    return bands, str(fit.status)
 
 
 def _degenerate(fit: Fit) -> Fitted:

@@ -105,6 +105,7 @@ class Call:
         call = copy.copy(self)
         call._count, call._transform = len(parts), read_transform(transform)
         call._read, call._errors = {}, {}
+        call._check_kind(self._model, ())
         for i, (model, series) in enumerate(parts):
             try:
                 call._read[i] = model, series.transformed(call._transform)
@@ -137,19 +138,19 @@ class Call:
         if isinstance(model, Model):
             parts = [getattr(part, "part", part) for part in model._components]
             check_sizes_wanted(sizes, [part._given_size or "" for part in parts])
-            self._gaussian = not any(part._families() for part in parts)
+            self.is_gaussian = not any(part._families() for part in parts)
         elif sizes:
             raise TypeError(f"{', '.join(sizes)} is for components. Let the function hold its own.")
         else:
-            self._gaussian = not self._function.builder.families
-        if self._transform and not self._gaussian:
+            self.is_gaussian = not self._function.builder.families
+        if self._transform and not self.is_gaussian:
             raise ValueError("transform is for Gaussian observations. Transform y yourself.")
 
     def sample(self, draws: Any, seed: Any) -> None:
         """Take the likelihood from importance sampling, if there are draws."""
         if draws is None:
             return
-        if self._gaussian:
+        if self.is_gaussian:
             raise ValueError("draws is for observations that are not Gaussian; these need none.")
         check_count("seed", seed, 0)
         for i, (model, series) in self._read.items():
@@ -174,12 +175,12 @@ class Call:
         """Check the arguments that steer the search."""
         model, start = self._model, {} if self._start is None else self._start
         check_choice("method", method, FIT_METHODS)
-        if not self._gaussian:
+        if not self.is_gaussian:
             check_choice("For observations that are not Gaussian, method", method, METHODS)
         if isinstance(model, Model):
             model._check({} if fixed is None else fixed, "fixed")
             model._check(start, "start")
-            if not (k := len(model.param_names)) and self._gaussian:
+            if not (k := len(model.param_names)) and self.is_gaussian:
                 raise ValueError(f"{model!r} has no parameter to estimate. Add jssm.Irregular().")
         elif fixed:
             raise TypeError("fixed is for components. Let the function hold its own constants.")

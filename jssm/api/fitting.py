@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jssm.api.call import Item
 from jssm.api.selection import kind_of_call
 from jssm.automatic.arima import with_regression
 from jssm.base.progress import progress_bar
@@ -176,12 +177,8 @@ def fit_many(
         workers = Workers.of(mesh, bool(local))
         with same_call_everywhere(workers.mesh) as digest:
             model, columns = with_regression(model, exog), (id_col, time_col, target_col)
-            given = given_sizes(exposure, trials)
-            named = [value for value in given.values() if isinstance(value, str)]
-            form, labels, items, exog = read_batch(model, series, columns, exog, named)
-            sizes = _sizes_of_each(given, series, columns, (form, labels, len(items)))
-            times = one_each(times, "times", labels, len(items))
-            each = list(zip(items, exog, times, sizes, strict=True))
+            sizes = given_sizes(exposure, trials)
+            form, labels, each = read_items(model, series, columns, exog, times, sizes)
             call = kind_of_call(model)(model, each, start, transform)
             call.sample(draws, seed)
             call.settle(fixed, shared, optimizer, max_steps, method)
@@ -190,8 +187,24 @@ def fit_many(
         fits = call.fits(estimates := call.run(workers, progress), labels, form)
         if workers.local and shared:
             fits._join_panels(workers)
-    _warn_of_batch(estimates, labels or range(len(items)))
+    _warn_of_batch(estimates, labels or range(len(each)))
     return fits
+
+
+def read_items(
+    model: ModelLike,
+    series: Any,
+    columns: tuple[Any, Any, Any],
+    exog: Any,
+    times: Any,
+    sizes: dict[str, Any],
+) -> tuple[LongForm, list[Any] | None, list[Item]]:
+    """The form of the batch, its labels, and each series with its regressors, times and sizes."""
+    named = [value for value in sizes.values() if isinstance(value, str)]
+    form, labels, items, exog = read_batch(model, series, columns, exog, named)
+    times = one_each(times, "times", labels, len(items))
+    own = _sizes_of_each(sizes, series, columns, (form, labels, len(items)))
+    return form, labels, list(zip(items, exog, times, own, strict=True))
 
 
 def read_batch(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jssm.api.call import Call
-from jssm.api.fitting import read_batch
+from jssm.api.fitting import read_items
 from jssm.api.selection import kind_of_call
 from jssm.automatic.arima import AutoARIMA
 from jssm.automatic.combined import CombinedForecast, CombinedOrigin
@@ -24,7 +24,6 @@ from jssm.data.frames import column_names
 from jssm.data.libraries import pandas
 from jssm.data.long import is_long
 from jssm.data.long_form import LongForm
-from jssm.data.reading import one_each
 from jssm.data.series import Series
 from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
@@ -57,18 +56,23 @@ def _is_one_series(model: Any, series: Any) -> bool:
 
 
 def read_given(
-    model: Any, series: Any, columns: tuple[Any, Any, Any], exog: Any, times: Any, start: Any
+    model: Any,
+    series: Any,
+    columns: tuple[Any, Any, Any],
+    exog: Any,
+    times: Any,
+    start: Any,
+    sizes: Any = None,
 ) -> CallInput:
     """Read one series as `fit` does, or else a batch as `fit_many` does."""
     kind = kind_of_call(model)
     if all(column is None for column in columns) and _is_one_series(model, series):
-        call = kind(model, [(series, exog, times)], start, None, alone=True)
+        call = kind(model, [(series, exog, times, sizes or {})], start, None, alone=True)
         return CallInput(call, LongForm(ids=()), (0,), True)
-    form, labels, items, exog = read_batch(model, series, columns, exog)
+    form, labels, items = read_items(model, series, columns, exog, times, sizes or {})
     if not items:
         raise ValueError("series is empty; it needs at least one series.")
-    each = zip(items, exog, one_each(times, "times", labels, len(items)), strict=True)
-    call = kind(model, list(each), start, None)
+    call = kind(model, items, start, None)
     if not call.read:
         raise call.errors[0]
     return CallInput(call, form, tuple(labels or range(len(items))), False)

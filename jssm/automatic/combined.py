@@ -31,7 +31,7 @@ class CombinedOrigin(NamedTuple):
         """Paths with the dependence of one member, and at each step the combined distribution."""
         deviations = np.zeros((steps, draws))
         if self.history is not None:
-            own: Any = self.history.forecast(steps, None, None, None)
+            own: Any = self.history.forecast(steps, None, None, None, {})
             mean, sd, _ = own._distribution
             paths = own._origin.paths(steps, draws, seed)[:, 0]
             np.divide(paths - mean, sd, out=deviations, where=sd > 0)

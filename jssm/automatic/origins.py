@@ -21,6 +21,8 @@ class Cut(NamedTuple):
 def _rows(series: Series, rows: slice, **changes: Any) -> Series:
     fields = {name: getattr(series, name) for name in ("y", "index", "exog", "times")}
     sliced = {name: values[rows] for name, values in fields.items() if values is not None}
+    if series.sizes:
+        sliced["sizes"] = {name: values[rows] for name, values in series.sizes.items()}
     return series._with(**sliced | changes)
 
 

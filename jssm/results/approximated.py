@@ -51,11 +51,25 @@ def history_of(model: Any, params: Any, inputs: Series, loglik: float) -> Histor
         return kind.of(model, params, inputs, loglik)
     if not isinstance(system := called(model, params), NonGaussian):
         return History.of(model, params, inputs, loglik)
-    first = Stretch(_with_sizes(with_calendar(inputs), system), system.ssm)
-    history = ApproximatedHistory(model, params, (first, None))
+    history = ApproximatedHistory(model, params, (_stretch_of(with_calendar(inputs), system), None))
     if not inputs.sampling and not same_loglik(history.end.loglik, loglik):
         raise ValueError(changed_function(history.end.loglik, loglik))
     return history
+
+
+def predictive_after(model: Any, params: Any, past: Series, future: Series) -> Any:
+    """The `Predictive` of some steps given those before, which need not be the fitted ones."""
+    system = None if isinstance(model, Model) else called(model, params)
+    history = ApproximatedHistory(model, params, (_stretch_of(past, system), None))
+    return history._forecast_of(_stretch_of(future, system))._distribution
+
+
+def _stretch_of(inputs: Series, system: NonGaussian | None) -> Stretch:
+    return (
+        Stretch(inputs, None)
+        if system is None
+        else Stretch(_with_sizes(inputs, system), system.ssm)
+    )
 
 
 def _with_sizes(inputs: Series, system: NonGaussian) -> Series:
@@ -213,6 +227,10 @@ class ApproximatedHistory(History):
         check_size(self._state_count, steps)
         last = self.chain[0].inputs
         new = self._following(lambda own: last.ahead(steps, exog, times, own), system, sizes, True)
+        return self._forecast_of(new)
+
+    def _forecast_of(self, new: Stretch) -> Forecast:
+        steps = len(new.inputs)
         future, (past, y) = self._observed(new, self._system(new)), self.gaussian
         H = np.concatenate([past.obs_cov, np.zeros((steps, *past.obs_cov.shape[1:]))])
         both = unchecked(self._system(joined([self.whole, new])), obs_cov=H)

@@ -131,6 +131,16 @@ def test_in_a_batch_only_the_series_at_fault_are_marked():
     )
 
 
+def test_a_backtest_forecasts_counts_as_a_fit_at_its_origin_does():
+    y, exposure = counts()
+    found = jssm.backtest(COUNTS, y, exposure=exposure, steps=2, origins=2, refit=False).to_frame()
+    early = jssm.fit(COUNTS, y[:57], exposure=exposure).update(y[57:58], exposure=exposure)
+    expected = early.forecast(2, exposure=exposure).to_frame()
+    np.testing.assert_allclose(
+        found[["mean", "lower", "upper"]][-2:], expected[["mean", "lower", "upper"]]
+    )
+
+
 @pytest.mark.exhaustive
 def test_the_van_drivers_agree_with_dense_algebra():
     law = jssm.Seasonal(12, fixed=True) + jssm.Intervention("1983-02", name="law")
