@@ -8,13 +8,14 @@ import numpy as np
 
 from jssm.api.call import Call, Item
 from jssm.automatic.arima import is_automatic, place_of, with_part
+from jssm.automatic.batches import shared_recipe
 from jssm.automatic.stepwise import OrderSearch, scores, search_orders
 from jssm.base.progress import progress_bar
 from jssm.components.arima import ARIMA
 from jssm.data.long_form import LongForm
 from jssm.devices.workers import Workers
 from jssm.estimation.problem import Estimate, Problem
-from jssm.posing.problems import LARGE, model_recipe, pose
+from jssm.posing.problems import model_recipe, pose
 from jssm.results.fits import Fits
 
 
@@ -44,13 +45,15 @@ class SelectingCall(Call):
         if max_steps is None:
             most = sum(getattr(self._wanted, f"max_{order}") for order in "pqPQ")
             limit = self._settings.optimiser.default_limit(most + 1)
-        self._settings = dataclasses.replace(self._settings, limit=limit)
+        self._large = self._settings.large
+        self._settings = dataclasses.replace(self._settings, limit=limit, large=False)
 
     def _pose(self, i: int, *held: tuple[str, ...]) -> Problem | Estimate:
         """However large the batch, few series share an order, so none gets a program of its own."""
         model, series = self._read[i]
-        own = self._settings.optimiser.transformation is not None
-        return pose(model_recipe(model, False, (), own=own), series, self._method)
+        if self._settings.optimiser.transformation is not None:  # It should see no idle parameters.
+            return pose(model_recipe(model, False, own=True), series, self._method)
+        return pose(shared_recipe(model, self._large), series, self._method)
 
     def add_to(self, digest: Any, local: bool) -> None:
         """As for any call, with the limits of the search."""
@@ -62,14 +65,14 @@ class SelectingCall(Call):
         searches = {}
         for i, (model, series) in list(self._read.items()):
             try:
-                searches[i] = OrderSearch(self._wanted, model, self._place, series)
+                searches[i] = OrderSearch(self._wanted, model, self._place, series, self._large)
             except ValueError as error:
                 self._errors[i] = error
                 del self._read[i]
         # Processes with series of their own need different numbers of rounds.
         own = Workers.of(workers.mesh.local_mesh) if workers.mesh and workers.local else workers
         with progress_bar("series", None, progress):
-            search_orders([*searches.values()], own, self._count >= LARGE)
+            search_orders([*searches.values()], own)
         chosen = {i: search.best for i, search in searches.items()}
         self._read = {i: (one.model(chosen[i]), one.series) for i, one in searches.items()}
         found = super().run(workers, progress)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.runtime import library_settings
+from jssm.base.sizes import round_up_to
 from jssm.data.series import Series
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each, for_each_chunk
@@ -20,18 +21,42 @@ from jssm.inference.prediction import predict
 from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
 from jssm.models.parameters import Vector
+from jssm.models.rounded import rounded
 from jssm.posing import reading
 from jssm.posing.problems import Recipe, model_recipe, pose
 from jssm.posing.reading import Fitted, MeanAndVar
 
 Posed = Problem | Estimate
 _MOST_STEPS = 300
+_LAGS = 8, 16, 28  # for monthly models with no seasonal lag, with one and with two
+
+
+class _CompactBuilder(ModelBuilder):
+    """A builder whose rounded form has few spare lags. That is faster, but needs more programs."""
+
+    @functools.cached_property
+    def rounded(self) -> Any:
+        if (found := rounded(self.model)) is None:
+            return None
+        (form, places), own = found, self.model._reduced_form(self.example)
+        assert own is not None
+        needed = max(map(len, (own.autocovariances(), own.ar, own.differences)))
+        lags = round_up_to(needed, (*_LAGS, form.seasons.shape[1]))
+        cut = {name: getattr(form, name)[..., :lags] for name in ("seasons", "spectra")}
+        return form._replace(**cut), places
+
+
+@functools.lru_cache(maxsize=1024)
+def shared_recipe(model: Model, large: bool) -> Recipe:
+    """The recipe of a model among many, which even in a `large` batch has no program of its own."""
+    recipe = model_recipe(model, False)
+    return recipe._replace(builder=_CompactBuilder(model), found={}) if large else recipe
 
 
 @functools.lru_cache(maxsize=64)
-def quick_recipe(model: Model, large: bool = False) -> Recipe:
+def quick_recipe(model: Model, large: bool) -> Recipe:
     """The recipe for one search from the best start, where a fit would search from several."""
-    recipe = model_recipe(model, large)
+    recipe = shared_recipe(model, large)
     space = dataclasses.replace(recipe.space, searches=1, reserves=0, peaks=())
     return recipe._replace(space=space, found={})
 

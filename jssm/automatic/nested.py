@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jssm.automatic.batches import shared_recipe
 from jssm.data.series import Series
 from jssm.estimation.problem import Case, Estimate, Evaluation, Objective, Problem
+from jssm.estimation.rank_one_objective import RankOneObjective
 from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
-from jssm.posing.problems import Recipe, model_recipe, pose
+from jssm.posing.problems import Recipe, pose
 
 
 class _FromWhiteNoise(ParameterSpace):
@@ -29,9 +31,9 @@ class _FromWhiteNoise(ParameterSpace):
 
 
 @functools.lru_cache(maxsize=1024)
-def candidate_recipe(model: Model) -> Recipe:
+def candidate_recipe(model: Model, large: bool) -> Recipe:
     """The recipe for one search, where a fit would screen many starts and search from several."""
-    recipe = model_recipe(model, False)
+    recipe = shared_recipe(model, large)
     return recipe._replace(space=_FromWhiteNoise(recipe.space.groups), found={})
 
 
@@ -62,18 +64,22 @@ class Nested(Objective):
         return self.wider.loglik(values, row)
 
 
-def pose_within(own: Recipe, wider: Recipe, series: Series, general: bool) -> Problem | Estimate:
-    """The problem of a candidate, by the `general` filters or else by the rank-one recursion.
+def pose_rounded(own: Recipe, case: Case) -> Problem | None:
+    """A candidate's problem for the rounded program, from the case of one with other lags.
 
-    The latter has no other route to fall back on. It fails next to a unit root, where a candidate
-    would not be chosen anyway.
+    It has no route to fall back on. The rank-one recursion fails next to a unit root, where a
+    candidate would not be chosen anyway.
     """
-    recipe = wider if general or own.builder.rounded is None else own
-    problem = pose(recipe, series, "auto")
+    case = case._replace(gauge=np.ones(len(own.space.names)))
+    objective = own.builder.rounded and RankOneObjective.of(own.builder, case, False)
+    return Problem(own.space, (objective,), case) if objective else None
+
+
+def pose_within(own: Recipe, wider: Recipe, series: Series, general: bool) -> Problem | Estimate:
+    """A candidate's problem, by the `general` filters or else by the rank-one recursion alone."""
+    problem = pose(wider, series, "auto")
     if isinstance(problem, Estimate):
         return problem
     ways = [way for way in problem.objectives if (way.method != "rank_one") == general]
-    if recipe is own:
-        return problem._replace(objectives=tuple(ways) or problem.objectives)
     nested = tuple(Nested(way, wider.space) for way in ways or problem.objectives)
     return Problem(own.space, nested, problem.case._replace(gauge=np.ones(len(own.space.names))))

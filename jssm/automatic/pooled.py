@@ -49,13 +49,13 @@ def _fitted(
     for i in set(sources):
         for j, member in enumerate(pools[i].members):
             by_model[member.model].append((j, i))
-    keys, tasks = [], []
+    keys, tasks, large = [], [], len(set(sources)) >= LARGE
     for model, own in by_model.items():
-        recipe = batches.quick_recipe(model)
+        recipe = batches.quick_recipe(model, large)
         keys += own
         tasks += [(recipe, scales[i].of(pools[i].members[j])) for j, i in own]
     posed = (pose(recipe, series, "auto") for recipe, series in tasks if series is not None)
-    found = batches.estimates(posed, len(tasks), workers, len(set(sources)) >= LARGE)
+    found = batches.estimates(posed, len(tasks), workers, large)
     fitted = {
         key: Fitted(recipe, series, one.values, one.loglik, one.method)
         for key, (recipe, series), one in zip(keys, tasks, found, strict=True)

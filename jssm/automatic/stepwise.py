@@ -17,18 +17,19 @@ from jssm.automatic import batches
 from jssm.automatic.arima import AutoARIMA, with_part
 from jssm.automatic.candidates import Candidates
 from jssm.automatic.differences import differences, without
-from jssm.automatic.nested import candidate_recipe, pose_within
+from jssm.automatic.nested import candidate_recipe, pose_rounded, pose_within
 from jssm.automatic.period import period_of
 from jssm.base.status import FitStatus
 from jssm.components.arima import ARIMA
 from jssm.data.series import Series
 from jssm.devices.workers import Workers
-from jssm.estimation.problem import Estimate
+from jssm.estimation.problem import Case, Estimate
 from jssm.models.model import Model
-from jssm.posing.problems import pose
+from jssm.posing.problems import case_of, pose
 
 _NEAR_THE_CIRCLE = 1 / 1.01  # the modulus of an inverse root
 _MOST_STEPS = 60  # A candidate that needs more is on a ridge, along which little is gained.
+_STRAIGHT, _DIAGONAL = ((-1, 0), (0, -1), (1, 0), (0, 1)), ((-1, -1), (-1, 1), (1, -1), (1, 1))
 _FAINTEST = 1e-6  # the share of the constant that the regressors must leave
 
 
@@ -73,8 +74,10 @@ def _has_unit_root(lags: list[list[float]]) -> bool:
 class OrderSearch:
     """One series' search. `base` is its model, with any ARIMA at `place`."""
 
-    def __init__(self, wanted: AutoARIMA, base: Model, place: int, series: Series) -> None:
-        self._base, self._place, self.series = base, place, series
+    def __init__(
+        self, wanted: AutoARIMA, base: Model, place: int, series: Series, large: bool
+    ) -> None:
+        self._base, self._place, self.series, self._large = base, place, series, large
         self.period, y = period_of(series, wanted.period), series.y
         if wanted.D and self.period == 1:
             raise ValueError(f"D is {wanted.D}, but y has no seasonal dates. Give the period.")
@@ -89,6 +92,7 @@ class OrderSearch:
         self._widest = wanted.max_p, wanted.max_q
         self.general = False  # whether the rank-one recursion has failed even for white noise
         self._lowest, self._best_lags = np.inf, list[list[float]]([[]] * 4)
+        self._cases: dict[tuple[bool, Series], Case] = {}
         self.scores: dict[Orders, Score] = {}
 
     def _allowed_constants(self, wanted: bool | None, x: np.ndarray) -> tuple[bool, ...]:
@@ -130,11 +134,15 @@ class OrderSearch:
 
     def pose(self, orders: Orders, series: Series) -> batches.Posed:
         """The problem of a candidate, for this search's series or a shifted one."""
-        own, seasonal = candidate_recipe(self.model(orders)), max(orders.P, orders.Q)
+        own, seasonal = candidate_recipe(self.model(orders), self._large), max(orders.P, orders.Q)
         if not any(orders[:4]):
             return pose(own, series, "auto")
+        if (key := (orders.constant, series)) not in self._cases:
+            self._cases[key] = case_of(self.model(Orders(0, 0, 0, 0, orders.constant)), series)
+        if not self.general and (problem := pose_rounded(own, self._cases[key])):
+            return problem
         wider = self.model(Orders(*self._widest, seasonal, seasonal, orders.constant))
-        return pose_within(own, candidate_recipe(wider), series, self.general)
+        return pose_within(own, candidate_recipe(wider, False), series, self.general)
 
     def started(self, orders: Orders) -> batches.Posed:
         """A candidate's problem, which starts from the estimates of the best model so far."""
@@ -170,7 +178,7 @@ class OrderSearch:
         simplest = Orders(0, 0, 0, 0, self._constants[-1] and self.d + self.D == 0)
         return simplest if np.isnan(self.scores[best].aicc) and simplest in self.scores else best
 
-    def _proposals(self) -> Iterator[Orders]:
+    def _proposals(self, diagonal: bool) -> Iterator[Orders]:
         if not self.scores:
             yield from (Orders(0, 0, 0, 0, constant) for constant in self._constants)
         elif not np.isfinite(self.scores[best := self.best].aicc):
@@ -181,16 +189,22 @@ class OrderSearch:
                 yield Orders(p, q, P, Q, self._constants[-1])
         else:
             p, q, P, Q, constant = best
-            for i, j in itertools.product((0, -1, 1), repeat=2):
+            for i, j in _DIAGONAL if diagonal else _STRAIGHT:
                 yield Orders(p + i, q + j, P, Q, constant)
                 yield Orders(p, q, P + i, Q + j, constant)
             yield from (best._replace(constant=other) for other in self._constants)
 
     def untried(self) -> list[Orders]:
-        """The candidates of the next round. There are none when the search has ended."""
+        """The candidates of the next round. There are none when the search has ended.
+
+        Two orders change at once only when no change of one has helped.
+        """
+        return self._untried(False) or self._untried(True)
+
+    def _untried(self, diagonal: bool) -> list[Orders]:
         return [
             orders
-            for orders in dict.fromkeys(self._proposals())
+            for orders in dict.fromkeys(self._proposals(diagonal))
             if orders not in self.scores
             and all(0 <= k <= most for k, most in zip(orders, self._most, strict=False))
         ]
@@ -233,12 +247,12 @@ def scores(tried: Sequence[tuple[OrderSearch, Orders]], found: Sequence[Estimate
     return [search.score(orders, estimate, own) for (search, orders), estimate, own in each]
 
 
-def search_orders(searches: Sequence[OrderSearch], workers: Workers, large: bool) -> None:
+def search_orders(searches: Sequence[OrderSearch], workers: Workers) -> None:
     """Take every search to its end."""
     while tried := [(search, orders) for search in searches for orders in search.untried()]:
         tried.sort(key=lambda pair: (pair[1], pair[0].d, pair[0].D))  # Then chunks fill in turn.
         posed = (search.started(orders) for search, orders in tried)
-        found = batches.estimates(posed, len(tried), workers, large, _MOST_STEPS)
+        found = batches.estimates(posed, len(tried), workers, False, _MOST_STEPS)
         each = zip(tried, found, scores(tried, found), strict=True)
         for (search, orders), estimate, score in each:
             search.record(orders, estimate, score)
