@@ -71,6 +71,10 @@ class AutoARIMA(Component):
             "model of such a fit."
         )
 
+    @property
+    def _lag_orders(self) -> NoReturn:
+        self._unchosen()
+
     def _constraints(self) -> NoReturn:
         self._unchosen()
 

@@ -66,8 +66,9 @@ def _lags(orders: Orders, values: Any) -> list[list[float]]:
 
 
 def _has_unit_root(lags: list[list[float]]) -> bool:
-    each = [sign * np.array(x) for sign, x in zip((-1, 1, -1, 1), lags, strict=True) if x]
-    inverse_roots = (x if len(x) == 1 else np.roots([1, *x]) for x in each)
+    """Whether an autoregression nearly has a unit root, which a moving average may cancel."""
+    mixed = [-np.array(ar) for ar, ma in (lags[:2], lags[2:]) if ar and ma]
+    inverse_roots = (x if len(x) == 1 else np.roots([1, *x]) for x in mixed)
     return any(np.abs(roots).max() > _NEAR_THE_CIRCLE for roots in inverse_roots)
 
 
@@ -158,7 +159,7 @@ class OrderSearch:
         self.general |= not any(orders[:4]) and estimate.method != "rank_one"
         if np.isfinite(score.aicc):
             lags = _lags(orders, estimate.values)
-            if _has_unit_root(lags):  # That is a difference too few or too many, or cancels.
+            if _has_unit_root(lags):
                 score = Score(score.loglik, np.nan, "near_unit_root")
             elif score.aicc < self._lowest:
                 self._lowest, self._best_lags = score.aicc, lags
