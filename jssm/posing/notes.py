@@ -9,25 +9,34 @@ from jssm.estimation.problem import Estimate
 from jssm.inference.smoothed import smoothed
 from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
-from jssm.models.parameters import Vector
 from jssm.nongaussian.predictive import COUNTS
 from jssm.posing.problems import case_of, free_numbers
 
-_VANISHED = 1e-5  # of the size of the data's own steps
+_VANISHED, _UNBOUNDED = 1e-5, 1e4  # standard deviations, relative to the data's own steps
+_SEPARATED = (
+    "The likelihood rises without end as a variance grows, because the states can then separate "
+    "successes from failures, or zeros from other counts. Fix that variance, or drop its term."
+)
 
 
-def _is_exact(model: Model, series: Series, values: Vector) -> bool:
-    """Whether a search has taken all the noise out of continuous, non-Gaussian observations."""
-    if not model._family_of or set(model._family_of.values()) & set(COUNTS):
-        return False
-    noises = [group.power != 0 for group in model._groups for _ in group.names]
-    return bool(np.all(np.abs(free_numbers(model, series, values)[noises]) < _VANISHED))
+def _at_a_limit(model: Model, series: Series, estimate: Estimate) -> Estimate | None:
+    """For non-Gaussian observations, what to report if the search has run off to no maximum."""
+    if not model._family_of or estimate.values is None:
+        return None
+    free = np.abs(free_numbers(model, series, estimate.values))
+    power = np.array([group.power for group in model._groups for _ in group.names])
+    if not set(model._family_of.values()) & set(COUNTS):
+        exact = np.all(free[power != 0] < _VANISHED)
+        return estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE) if exact else None
+    if estimate.status != FitStatus.CONVERGED and np.any(free[power > 0] > _UNBOUNDED):
+        return Estimate.refused(FitStatus.NO_MODE, _SEPARATED)
+    return None
 
 
 def with_notes(model: Model, series: Series, estimate: Estimate) -> Estimate:
     """The estimate, with a note on any states or columns that the data do not determine."""
-    if estimate.values is not None and _is_exact(model, series, estimate.values):
-        return estimate._replace(loglik=np.inf, status=FitStatus.DEGENERATE)
+    if limit := _at_a_limit(model, series, estimate):
+        return limit
     if estimate.values is None or (estimate.identified and series.y.ndim == 1):
         return estimate
     case, notes = case_of(model, series), [estimate.note] * bool(estimate.note)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jssm.models.constraints import Constraint, Damping, Invertible, Reciprocal, Stationary
+from jssm.models.constraints import Constraint, Damping, Invertible, Reciprocal, Scale, Stationary
 from jssm.models.matrices import VectorMovingAverage
 from jssm.models.model import Model
 from jssm.posing.problems import free_numbers
@@ -28,11 +28,15 @@ def on_unit_circle(history: History) -> list[str]:
     return [name for group, root in groups if abs(1 - abs(root)) < near for name in group.names]
 
 
-def at_infinity(history: History) -> list[str]:
-    """The dispersions, shapes and degrees of freedom that are as good as infinite."""
+def vanished_noise(history: History) -> list[str]:
+    """The dispersions, shapes and degrees of freedom as good as infinite, and scales as zero."""
     model = history.model
     groups = model._groups if isinstance(model, Model) else ()
-    if not (names := [n for group in groups if isinstance(group, Reciprocal) for n in group.names]):
+    if not (
+        names := [
+            n for group in groups if isinstance(group, Reciprocal | Scale) for n in group.names
+        ]
+    ):
         return []
     values = np.array([history.params[name] for name in model.param_names])
     free = free_numbers(model, history.whole.inputs, values)
@@ -59,8 +63,8 @@ def suggestions(history: History, boundary: Collection[str]) -> list[str]:
     notes = [
         f"{name} is as good as infinite, which suggests a simpler family, such as Poisson for "
         "counts or Irregular for Student's t."
-        for name in at_infinity(history)
-        if name in boundary
+        for name in vanished_noise(history)
+        if name in boundary and history.model._space.is_sd[history.model.param_names.index(name)]
     ]
     for group, root in _outermost_roots(history):
         if (names := [name for name in group.names if name in boundary]) and abs(root) > 0.9:

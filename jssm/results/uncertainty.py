@@ -17,7 +17,7 @@ from jssm.models.model import Model
 from jssm.posing import reading
 from jssm.posing.problems import recipe_at
 from jssm.posing.reading import Fitted
-from jssm.results.edges import at_infinity, on_unit_circle
+from jssm.results.edges import on_unit_circle, vanished_noise
 from jssm.results.history import History
 
 KINDS = ("hessian", "sandwich")
@@ -57,7 +57,7 @@ class Uncertainty:
     @functools.cached_property
     def _on_circle(self) -> list[str]:
         """The parameters at a unit root or at infinity, where rounding spoils derivatives."""
-        return on_unit_circle(self.history) + at_infinity(self.history)
+        return on_unit_circle(self.history) + vanished_noise(self.history)
 
     @functools.cached_property
     def _smooth(self) -> Float[np.ndarray, "k w"]:

@@ -23,6 +23,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jssm.base import backend
 from jssm.base.programs import fingerprint
+from jssm.base.runtime import is_traced
 
 Entries = Float[Array, "n k"]
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -258,14 +259,18 @@ class OwnFamily(Family):
                 )
             return jnp.asarray(value, dtype)
 
-        one, digest = np.ones((), dtype), object()
+        one = np.ones((), dtype)
         closed, captured = jax.closure_convert(scalar, one, one, one)
         example = [np.zeros(x.shape, x.dtype) for x in captured]
-        # A function that prints, or holds other traced values, cannot be exported. It then shares
-        # no program with another.
-        with contextlib.suppress(NotImplementedError, ValueError, TypeError):
+        if is_traced(witness := closed(one, one, one, *example)):
+            # It may still hold values that only `vmap` traces, so it shares no program. One of its
+            # results goes along unread, to show that it is traced.
+            return OwnFamily(lambda *given: closed(*given[:-1]), object()), (*captured, witness)
+        digest = object()
+        with contextlib.suppress(NotImplementedError, ValueError):  # as for a function that prints
             digest = fingerprint(jax.value_and_grad(closed, 1), one, one, one, *example)
-        return OwnFamily(closed, digest), tuple(captured)
+        # `disk` describes no set, and so stores no program whose key holds the user's function.
+        return OwnFamily(closed, frozenset({digest})), tuple(captured)
 
     def _over_entries(self, scalar: Callable[..., Any], s: Entries, given: Given) -> Any:
         each = jax.vmap(jax.vmap(lambda *entry: scalar(*entry, *given.captured)))

@@ -9,6 +9,8 @@ import pytest
 from scipy import special
 
 import jssm
+from jssm.base.disk import describe
+from jssm.nongaussian.densities import separate
 from tests.nongaussian import dense_laplace as dense
 
 N = 40
@@ -180,6 +182,15 @@ def test_the_search_is_free_of_units(family):
         counted = N - (family == "student_t")  # The diffuse level has the units of y.
         expected = smoothed(1.0).loglik - counted * np.log(unit)
         np.testing.assert_allclose(smoothed(unit).loglik, expected, rtol=1e-12)
+
+
+def test_a_density_of_your_own_is_kept_out_of_the_programs_on_disk():
+    parts = separate(jssm.NonGaussian(level(), volatility), np.ones(3))
+    with pytest.raises(LookupError):
+        describe(jax.tree.structure(parts))
+    again = separate(jssm.NonGaussian(level(), lambda *given: volatility(*given)), np.ones(3))
+    other = separate(jssm.NonGaussian(level(), lambda y, s, u: volatility(y, 2 * s, u)), np.ones(3))
+    assert jax.tree.structure(again) == jax.tree.structure(parts) != jax.tree.structure(other)
 
 
 def test_huge_counts_lose_no_digits():
