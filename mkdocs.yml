@@ -14,6 +14,7 @@ nav:
       - Maths and conventions: conventions.md
       - Choosing a method: methods.md
       - Batches and devices: batches.md
+      - Automatic forecasts: automatic.md
       - Counts and heavy tails: non-gaussian.md
       - Coloured noise: coloured-noise.md
       - Multiscale: multiscale.md

@@ -5,7 +5,7 @@ import os
 from typing import NamedTuple
 
 JOBS = """
-    sitting m3 gaps function drifting hourly summary compile
+    sitting m3 gaps auto autoarima function drifting hourly summary compile
     loglik gradient fit smooth level factors vmap shared sparse
 """.split()  # noqa: SIM905
 
@@ -77,6 +77,17 @@ def batches(wanted, details):
                 yield Row(f"`fit_many`, M3, {name}, cold", 5, ours["cold"], peers)
 
 
+def automatic_forecasts(wanted, details):
+    from benchmarks import automatic
+
+    for key in filter(wanted, automatic.JOBS):
+        for method, peer, kind, every, target in automatic.JOBS[key]:
+            ours, peers, rows = automatic.compare(method, peer, kind, every)
+            details.extend(rows)
+            if target:
+                yield Row(f"`{method}`, {kind} M3, warm", target, ours, peers)
+
+
 def single_calls(wanted):
     from benchmarks import calls
     from benchmarks.report import best_seconds
@@ -129,15 +140,16 @@ def main():
     os.environ["JSSM_CACHE"] = "0"  # Only the sittings keep programs, in a new folder.
     import jax
 
-    from benchmarks import m3
+    from benchmarks import automatic, m3
     from benchmarks.report import describe, print_table
 
     def wanted(key):
         return not options.jobs or key in options.jobs
 
-    details = []
+    details, accuracies = [], []
     rows = list(sittings()) if wanted("sitting") else []
     rows += batches(wanted, details)  # while this process holds no device
+    rows += automatic_forecasts(wanted, accuracies)
     jax.config.update("jax_enable_x64", True)
     rows += [*whole_jobs(wanted), *single_calls(wanted)]
 
@@ -145,6 +157,8 @@ def main():
     print_table(["work", "jssm", "fastest peer", "speed-up", "aim"], [row.cells for row in rows])
     if details:
         print_table(m3.HEADER, details)
+    if accuracies:
+        print_table(automatic.HEADER, accuracies)
     if options.chart:
         draw(rows, options.chart)
 
