@@ -1,8 +1,8 @@
 """Automatic forecasts of M3 beside statsforecast's, each contender on all cores.
 
 Times are of a warm call that fits and forecasts with 95% intervals. AutoETS runs on every series.
-statsforecast's AutoARIMA runs on every eighth monthly one, and its time is scaled up. jssm's runs on
-all of them, after a first call on that sample, and the accuracy of both is on the sample.
+statsforecast's AutoARIMA runs on every eighth monthly one, and its time is scaled up. jssm's runs
+on all of them, after a first call on that sample, and the accuracy of both is on the sample.
 """
 
 import warnings

@@ -17,7 +17,7 @@ from jssm.estimation.chunks import fit_each, for_each_chunk
 from jssm.estimation.optimiser import Optimiser
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.program import Chunk
-from jssm.inference.prediction import predict
+from jssm.inference.prediction import is_noiseless, predict
 from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
 from jssm.models.parameters import Vector
@@ -114,6 +114,8 @@ def _by_itself(one: Fitted, future: Series) -> MeanAndVar | None:
         found = predict(ssm, y.reshape(len(y), -1))
     except FloatingPointError:
         return None
-    if found.loglik == -np.inf:  # A model without noise has met data that it rules out.
-        return None
+    except ValueError:
+        if not is_noiseless(ssm):
+            raise
+        return None  # A degenerate fit has met later data that it rules out.
     return found.mean[-len(future) :], found.var[-len(future) :]

@@ -41,6 +41,7 @@ class Pool(NamedTuple):
 
 
 _WALK = Member("random walk", ARIMA((0, 1, 0)))
+_MEAN = Member("mean", Level(fixed=True) + Irregular())
 _LEVEL = Member("level", Level() + Irregular())
 _DRIFT = Member("drift", Trend("drift") + Irregular())
 _DAMPED = Member("damped trend", Trend(damped=True) + Irregular())
@@ -55,7 +56,7 @@ def _with_season(member: Member, period: int) -> Member:
 @functools.lru_cache(maxsize=64)
 def _pool(period: int, intermittent: bool, positive: bool) -> Pool:
     if intermittent:  # A trend in so many zeros is seldom real.
-        members = _LEVEL, *([_with_season(_LEVEL, period)] if period > 1 else [])
+        members = _MEAN, _LEVEL, *([_with_season(_LEVEL, period)] if period > 1 else [])
         return Pool(members, "intermittent", period > 1)
     if period == 1:  # With a slope that lasts, the log gives exponential growth, which seldom does.
         logs = [_DAMPED.logged] * positive

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Values = Float[np.ndarray, " n"]
-ROUNDING = 1e-12  # Variation that is smaller, relative to the values, is none.
+ROUNDING = 16 * np.finfo(float).eps  # Variation that is smaller, relative to the values, is none.
 _SEASONAL_SPAN = 11  # cycles
 _PASSES, _REFILLS = 2, 3
 

@@ -129,3 +129,8 @@ def test_intervals_cover_in_a_large_batch_whose_results_are_those_of_single_seri
     lower, upper = (end.to_numpy().T for end in found.interval(0.9))
     assert np.mean((lower < y[:, 60:]) & (y[:, 60:] < upper)) == pytest.approx(0.9, abs=0.04)
     np.testing.assert_allclose(found.mean[7], jssm.auto_forecast(y[7, :60], 6).mean, atol=1e-4)
+
+
+def test_small_changes_on_a_large_offset_are_not_taken_for_a_constant():
+    near, far = (jssm.auto_forecast(SALES - offset, 12) for offset in (1e3, 1e14))
+    np.testing.assert_allclose(far.mean + 1e14, near.mean + 1e3, atol=0.5)

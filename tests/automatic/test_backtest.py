@@ -141,3 +141,10 @@ def test_several_series_and_continuous_time_are_cut_like_any_other():
     table = jssm.backtest(model, y, steps=2, origins=1, times=times).to_frame()
     expected = jssm.fit(model, y[:98], times=times[:98]).forecast(2, times=times[98:])
     np.testing.assert_allclose(table[COLUMNS], expected.to_frame()[COLUMNS])
+
+
+def test_estimates_without_noise_give_no_forecast_once_later_data_rule_them_out():
+    with pytest.warns(UserWarning, match="2 of 4 origins give no forecast"):
+        table = jssm.backtest(WALK, [1.0] * 9 + [2, 3, 4], origins=4, refit=False).to_frame()
+    assert table.status.tolist() == ["degenerate"] * 2 + ["not_finite"] * 2
+    np.testing.assert_allclose(table["mean"], [1, 1, np.nan, np.nan])
