@@ -111,6 +111,9 @@ class Custom(Component):
     def _states(self) -> tuple[str, ...]:
         return self._labels
 
+    def _noisy(self) -> tuple[int, ...]:
+        return (0,) * bool(self._example.obs_cov.any())
+
     def _block(self, params: Mapping[str, Any], known: Any) -> Block:
         ssm = self.function(dict(params))
         block = Block(**{name: getattr(ssm, name) for name in Block._fields})

@@ -14,7 +14,7 @@ from jssm.base.linalg import epsilon, solve, symmetric
 from jssm.base.namespace import xp
 from jssm.base.programs import compiled
 from jssm.base.runtime import full_precision, is_traced
-from jssm.system.observations import working_system
+from jssm.system.observations import check_system, working_system
 from jssm.system.statespace import StateSpace, first_step
 
 
@@ -71,6 +71,7 @@ def stationary_start(ssm: StateSpace, states: Sequence[int] | None = None) -> St
         >>> float(ar.initial_mean[0]), float(ar.initial_cov[0, 0])
         (4.0, 4.0)
     """
+    check_system(ssm)
     m = len(ssm.initial_mean)
     index = np.arange(m) if states is None else np.asarray(states)
     if index.ndim != 1 or index.dtype.kind not in "iu" or ((index < 0) | (index >= m)).any():

@@ -216,6 +216,13 @@ def test_a_dispersion_a_shape_or_tails_are_at_the_peak_of_the_dense_likelihood(n
 
 
 @pytest.mark.exhaustive
+def test_successes_that_a_walk_can_separate_get_no_likelihood():
+    with pytest.warns(jssm.ConvergenceWarning, match="rises without end"):
+        fit = jssm.fit(jssm.Level() + jssm.Binomial(), np.arange(183) > 90)
+    assert fit.status == "no_mode" and np.isnan(fit.loglik)
+
+
+@pytest.mark.exhaustive
 def test_columns_may_have_different_families():
     rng, s = walk(2)
     y = pd.DataFrame({"heat": 100 * s + rng.normal(0, 30, 60), "calls": rng.poisson(3 * np.exp(s))})

@@ -53,6 +53,7 @@ def test_common_random_numbers_make_the_likelihood_differentiable():
 
 def test_degenerate_weights_give_a_warning():
     y = 3 * np.random.default_rng(0).standard_t(1, 40)
+    y[7] = np.nan
     with pytest.warns(jssm.ConvergenceWarning, match="degenerated"):
         found = jssm.importance_sample(
             jax.random.key(0), jssm.NonGaussian(level(20.0, 1.0), "student_t", 0.5), y

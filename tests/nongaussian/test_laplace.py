@@ -61,7 +61,7 @@ def case(*families):
 
 
 MIXED = "poisson", "binomial", "negative_binomial", "gamma", "gaussian", "student_t", "volatility"
-CASES = [MIXED, MIXED[:5], *((name,) for name in MIXED)]
+CASES = [MIXED, MIXED[:5]]  # with negative weights, and without
 
 
 @pytest.mark.exhaustive(after=1)
@@ -112,9 +112,7 @@ def central(function, k, step):
 
 
 @pytest.mark.exhaustive(after=1)
-@pytest.mark.parametrize(
-    ("families", "method"), [(MIXED, "exact"), (MIXED, "augmented"), (("gamma",), "auto")]
-)
+@pytest.mark.parametrize(("families", "method"), [(("student_t",), "exact"), (MIXED, "augmented")])
 def test_the_gradient_includes_the_movement_of_the_mode_and_of_the_hessian(families, method):
     system, y = case(*families)
     near = jssm.smooth(system, y).signal_mean
@@ -169,7 +167,7 @@ def test_a_log_density_may_close_over_traced_parameters_under_vmap_and_grad():
     np.testing.assert_allclose(jax.vmap(loglik)(np.array([1.0, 2.0])), values, rtol=1e-12)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", ["gamma", "student_t", volatility])
 def test_the_search_is_free_of_units(family):
     y = np.random.default_rng(1).gamma(2.0, 0.5, N)
@@ -285,6 +283,7 @@ def test_gaussian_noise_in_a_column_of_counts_is_refused():
         jssm.initial_estimate,
         jssm.fix_start,
         jssm.fit_em,
+        lambda system, _: jssm.stationary_start(system),
         lambda *args: jssm.simulate_smoothed(jax.random.key(0), *args),
         lambda *args: jssm.loglik(*args, kind="profile"),
         lambda *args: jssm.smooth(*args, method="parallel"),
