@@ -32,7 +32,7 @@ class AutoARIMA(Component):
         max_P: The highest order of the seasonal autoregression.
         max_Q: The highest order of the seasonal moving average.
         constant: Whether there is a mean or a drift. By default AICc decides, and there is none
-            after two or more differences.
+            after two or more differences. True allows the tests one difference at most.
         name: The prefix of the parameters' names.
 
     Example:

@@ -83,7 +83,10 @@ class OrderSearch:
         if wanted.D and self.period == 1:
             raise ValueError(f"D is {wanted.D}, but y has no seasonal dates. Give the period.")
         x = np.hstack([np.empty((len(y), 0)), *(k for k in base._known(series) if k is not None)])
-        self.d, self.D = differences(y, x, self.period, wanted.d, wanted.D)
+        # A constant that is asked for leaves room for one difference.
+        D = 0 if wanted.constant and wanted.d else wanted.D
+        d, self.D = differences(y, x, self.period, wanted.d, D)
+        self.d = min(d, 1 - self.D) if wanted.constant else d
         self._constants = self._allowed_constants(wanted.constant, x)
         self._count = n = int(np.count_nonzero(~np.isnan(y)))
         cycles = n // (3 * self.period) * (self.period > 1)

@@ -97,6 +97,13 @@ def test_a_mean_or_a_drift_is_kept_only_where_the_data_have_one():
     assert found == [(0, False), (0, True), (1, False), (1, True)]
 
 
+def test_a_constant_that_is_asked_for_limits_the_differences():
+    y = simulated(3).cumsum().cumsum()
+    models = [jssm.AutoARIMA(max_p=0, max_q=0, constant=wanted) for wanted in (None, True)]
+    expected = [jssm.ARIMA((0, 2, 0)), jssm.ARIMA((0, 1, 0), constant=True)]
+    assert [jssm.fit(model, y).model for model in models] == expected
+
+
 def test_the_period_comes_from_the_dates_and_the_orders_from_the_data():
     y = lfilter([1, 0, 0, 0, -0.6], [1, 0, 0, 0, -1], simulated(4, 240).cumsum())
     y = y + np.tile([30.0, -10, 5, -25], 60)

@@ -58,6 +58,7 @@ def test_the_forecast_is_in_proportion_to_the_units(unit, sales):
     np.testing.assert_allclose(scaled / unit, sales.to_frame(), rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_paths_have_the_quantiles_of_the_forecast_and_a_pickle_keeps_them(sales):
     copy = pickle.loads(pickle.dumps(sales))
     assert copy.members().equals(sales.members())

@@ -143,6 +143,7 @@ def test_several_series_and_continuous_time_are_cut_like_any_other():
     np.testing.assert_allclose(table[COLUMNS], expected.to_frame()[COLUMNS])
 
 
+@pytest.mark.exhaustive
 def test_estimates_without_noise_give_no_forecast_once_later_data_rule_them_out():
     with pytest.warns(UserWarning, match="2 of 4 origins give no forecast"):
         table = jssm.backtest(WALK, [1.0] * 9 + [2, 3, 4], origins=4, refit=False).to_frame()
