@@ -298,6 +298,7 @@ class Fit:
 
         Its results are those of one pass over all the data, but the old steps are not filtered
         again. Standard errors of the parameters stay those of the data they were estimated on.
+        Observations that are not Gaussian are all read again, as new ones move their mode.
 
         Args:
             y: The new observations alone. Dates that are left out count as missing.
