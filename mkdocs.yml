@@ -1,5 +1,5 @@
 site_name: jssm
-site_description: Linear Gaussian state-space models in JAX, with an exact diffuse start
+site_description: State-space models in JAX, with an exact diffuse start
 strict: true
 use_directory_urls: false # The built pages then work from a folder too.
 

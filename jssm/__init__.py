@@ -1,4 +1,4 @@
-"""Linear Gaussian state-space models in JAX, with exact diffuse initialisation.
+"""State-space models in JAX, with exact diffuse initialisation.
 
 The names in `__all__` are the public interface. Everything else may change.
 """

@@ -12,10 +12,14 @@ _STRONG_SEASONAL = 0.64
 _MOST_DIFFERENCES = 2
 
 
-def kpss(y: Values) -> float:
-    """The KPSS statistic against a stationary level, with `3 sqrt(n) / 13` Bartlett lags."""
+def kpss(y: Values, cautious: bool = False) -> float:
+    """The KPSS statistic against a stationary level, with `3 sqrt(n) / 13` Bartlett lags.
+
+    So few lags reject too often in short series. If `cautious`, there are at least the
+    `4 (n / 100)^(1/4)` of the test's authors.
+    """
     n, e = len(y), y - y.mean()
-    lags = int(3 * math.sqrt(n) / 13)
+    lags = int(max(3 * math.sqrt(n) / 13, cautious * 4 * (n / 100) ** 0.25))
     covariances = sum((1 - j / (lags + 1)) * (e[j:] @ e[:-j]) for j in range(1, lags + 1))
     return float(np.sum(np.cumsum(e) ** 2) / (n * (e @ e + 2 * covariances)))
 
@@ -35,7 +39,8 @@ def differences(
     """The numbers of ordinary and seasonal differences. One that is given is kept.
 
     The tests are on what a regression leaves of y. A strong seasonal pattern gets a seasonal
-    difference, and then differences are taken for as long as the KPSS test rejects.
+    difference, and then differences are taken for as long as the KPSS test rejects. A needless
+    second one spoils forecasts, so its test is the cautious one.
     """
     if not (seen := ~np.isnan(y)).any():
         return d or 0, D or 0
@@ -49,10 +54,10 @@ def differences(
         for _ in range(D):
             y = y[period:] - y[:-period]
         d, y = 0, y[~np.isnan(y)]
-        while d < min(_MOST_DIFFERENCES, spare - D * period - 2) and _is_rejected(y):
+        while d < min(_MOST_DIFFERENCES, spare - D * period - 2) and _is_rejected(y, d > 0):
             d, y = d + 1, np.diff(y)
     return d, D
 
 
-def _is_rejected(y: Values) -> bool:
-    return len(y) > 2 and np.ptp(y) > ROUNDING and kpss(y) > _KPSS_AT_5_PERCENT
+def _is_rejected(y: Values, cautious: bool) -> bool:
+    return len(y) > 2 and np.ptp(y) > ROUNDING and kpss(y, cautious) > _KPSS_AT_5_PERCENT

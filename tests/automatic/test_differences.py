@@ -20,6 +20,7 @@ PATTERN = np.resize(5 * NOISE[-12:], 600)
 def test_the_kpss_statistic_is_that_of_statsmodels(n):
     y = NOISE[:n].cumsum()
     assert kpss(y) == pytest.approx(stattools.kpss(y, nlags=int(3 * n**0.5 / 13))[0])
+    assert kpss(y, True) == pytest.approx(stattools.kpss(y, nlags={10: 2, 100: 4, 600: 6}[n])[0])
 
 
 @pytest.mark.parametrize(("n", "period"), [(25, 12), (100, 12), (144, 12), (600, 7), (30, 4)])

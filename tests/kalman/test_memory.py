@@ -60,7 +60,7 @@ def test_series_with_one_system_and_plan_share_their_covariances():
 
     def kept(plan):
         each = jax.vmap(lambda y: jssm.loglik(SYSTEM, y, plan=plan, method="exact"))
-        return str(jax.make_jaxpr(each)(batch))
+        return jax.jit(each).trace(batch).lower(lowering_platforms=("cuda",)).as_text()
 
-    assert f"[200,{M},{M}]" in kept(None)
-    assert f"[200,{M},{M}]" not in kept(jssm.plan(SYSTEM, y))
+    assert f"<200x{M}x{M}x" in kept(None)
+    assert f"<200x{M}x{M}x" not in kept(jssm.plan(SYSTEM, y))
