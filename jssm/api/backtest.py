@@ -203,24 +203,32 @@ def _by_model(
         if (moments := found.get(j)) is not None:
             bands.append(_bands(moments, fitted[j], cut, half))
             continue
-        bands.append(np.full((3, len(cut.future), cut.actual[0].size), np.nan))
+        bands.append(_blank(cut))
         status[j] = str(FitStatus.NOT_FINITE) if j in found else status[j]
     return bands, status
 
 
+def _blank(cut: Cut) -> Bands:
+    return np.full((3, len(cut.future), cut.actual[0].size), np.nan)
+
+
+def _bands_of(mean: np.ndarray, distribution: Any, cut: Cut, half: float) -> Bands:
+    """The mean and its interval. They are NaN at steps whose regressors are missing."""
+    bands = np.array([mean, distribution.at(-half), distribution.at(half)])
+    if cut.future.exog is not None:
+        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
+    return bands
+
+
 def _approximated(fit: Fit, cut: Cut, half: float) -> tuple[Bands, str]:
     """The forecast of observations that are not Gaussian, at a fit's estimates, and its status."""
-    blank = np.full((3, len(cut.future), cut.actual[0].size), np.nan)
     if not np.isfinite(fit.loglik):
-        return blank, str(fit.status)
+        return _blank(cut), str(fit.status)
     try:
         found = predictive_after(fit.model, fit.params, cut.past, cut.future)
     except (FloatingPointError, ValueError):  # The values since the estimates leave no result.
-        return blank, str(FitStatus.NOT_FINITE)
-    bands = np.array([found.moments()[0], found.at(-half), found.at(half)])
-    if cut.future.exog is not None:
-        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
-    return bands, str(fit.status)
+        return _blank(cut), str(FitStatus.NOT_FINITE)
+    return _bands_of(found.moments()[0], found, cut, half), str(fit.status)
 
 
 def _degenerate(fit: Fit) -> Fitted:
@@ -234,9 +242,4 @@ def _degenerate(fit: Fit) -> Fitted:
 def _bands(moments: MeanAndVar, fitted: Fitted, cut: Cut, half: float) -> Bands:
     normal = Normal(moments[0], np.sqrt(moments[1]), fitted.series.transform)
     mean = moments_of_y(normal.transform, normal.mean, normal.sd)[0]
-    bands = np.array([mean, normal.at(-half), normal.at(half)])
-    if (
-        cut.future.exog is not None
-    ):  # Where y is missing its regressors may be, and the forecast is.
-        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
-    return bands
+    return _bands_of(mean, normal, cut, half)
