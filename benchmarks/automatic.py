@@ -1,8 +1,8 @@
 """Automatic forecasts of M3 beside statsforecast's, each contender on all cores.
 
-Times are of a warm call that fits and forecasts with 95% intervals. AutoETS runs on every series.
+Times are of a call that fits and forecasts with 95% intervals. AutoETS runs on every series.
 statsforecast's AutoARIMA runs on every eighth monthly one, and its time is scaled up. jssm's runs
-on all of them, after a first call on that sample, and the accuracy of both is on the sample.
+on all of them, and the accuracy of both is on the sample.
 """
 
 import warnings
@@ -34,12 +34,12 @@ def accuracy(kind, bands, every=1):
     return len(series), f"{smape.mean():.2f}", f"{mase.mean():.3f}", f"{covered.mean():.1%}"
 
 
-def run_jssm(method, kind, every):
+def run_jssm(method, kind):
     import jssm
 
     (series, actual), period = load(kind), PERIODS[kind]
 
-    def job(series):
+    def job():
         if method == "auto_forecast":
             found = jssm.auto_forecast(series, actual.shape[1], period=period, progress=False)
         else:
@@ -48,7 +48,7 @@ def run_jssm(method, kind, every):
             found = fits.forecast(actual.shape[1])
         return np.transpose([found.mean, *found.interval()], (2, 0, 1))
 
-    return timed(lambda: job(series[::every]))[0], *timed(lambda: job(series))
+    return timed(job)[0], *timed(job)
 
 
 def one_statsforecast(job):
@@ -62,12 +62,12 @@ def one_statsforecast(job):
 
 def compare(method, peer, kind, every=1):
     """jssm's warm seconds, the peer's, and the rows of a table on their accuracy."""
-    cold, warm, ours = in_new_process(run_jssm, method, kind, every)
+    cold, warm, ours = in_new_process(run_jssm, method, kind)
     series, actual = load(kind)
     jobs = [(peer, y, PERIODS[kind], actual.shape[1]) for y in series[::every]]
     seconds, theirs = timed_in_pool(one_statsforecast, jobs)
     seconds *= len(series) / len(jobs)
-    times = f"{cold:.1f} s" * (every == 1), f"{warm:.1f} s"
+    times = f"{cold:.1f} s", f"{warm:.1f} s"
     rows = [
         (kind, f"`{method}`", *accuracy(kind, ours[::every], every), *times),
         (kind, f"statsforecast's {peer}", *accuracy(kind, theirs, every), "", f"{seconds:.1f} s"),

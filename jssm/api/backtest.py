@@ -25,6 +25,8 @@ from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
 from jssm.models.builders import as_vector
 from jssm.models.model import Model
+from jssm.nongaussian.predictive import Predictive
+from jssm.posing import reading
 from jssm.posing.problems import recipe_at
 from jssm.posing.reading import Fitted, MeanAndVar
 from jssm.results.approximated import predictive_after
@@ -179,10 +181,7 @@ def _by_model(
     fits = call.fits(call.run(workers, progress))
     sources = np.cumsum([not cut.source for cut in cuts]) - 1
     estimated, status = fits._fitted(), [*map(str, fits.status[sources])]
-    if not call.is_gaussian:
-        each = [_approximated(fits[i], cut, half) for i, cut in zip(sources, cuts, strict=True)]
-        return [own[0] for own in each], [own[1] for own in each]
-    for i in np.flatnonzero(fits.status == FitStatus.DEGENERATE).tolist():
+    for i in np.flatnonzero((fits.status == FitStatus.DEGENERATE) & call.is_gaussian).tolist():
         estimated[i] = _degenerate(fits[i])
     fitted, later = dict[int, Fitted](), dict[int, Any]()
     for j, cut in enumerate(cuts):
@@ -197,11 +196,14 @@ def _by_model(
     carried = batches.carried_over([fitted[j] for j in later], [*later.values()])
     fitted |= dict(zip(later, carried, strict=True))
     futures = [cuts[j].future for j in fitted]
-    found = dict(zip(fitted, batches.forecasts([*fitted.values()], futures), strict=True))
+    forecasts = batches.forecasts if call.is_gaussian else reading.forecasts
+    found = dict(zip(fitted, forecasts([*fitted.values()], futures), strict=True))
     bands = []
     for j, cut in enumerate(cuts):
-        if (moments := found.get(j)) is not None:
-            bands.append(_bands(moments, fitted[j], cut, half))
+        if j in found and not call.is_gaussian:
+            found[j] = found[j] or _approximated(fits[sources[j]], cut)
+        if (own := found.get(j)) is not None:
+            bands.append(_bands(own, fitted[j], cut, half))
             continue
         bands.append(_blank(cut))
         status[j] = str(FitStatus.NOT_FINITE) if j in found else status[j]
@@ -212,23 +214,12 @@ def _blank(cut: Cut) -> Bands:
     return np.full((3, len(cut.future), cut.actual[0].size), np.nan)
 
 
-def _bands_of(mean: np.ndarray, distribution: Any, cut: Cut, half: float) -> Bands:
-    """The mean and its interval. They are NaN at steps whose regressors are missing."""
-    bands = np.array([mean, distribution.at(-half), distribution.at(half)])
-    if cut.future.exog is not None:
-        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
-    return bands
-
-
-def _approximated(fit: Fit, cut: Cut, half: float) -> tuple[Bands, str]:
-    """The forecast of observations that are not Gaussian, at a fit's estimates, and its status."""
-    if not np.isfinite(fit.loglik):
-        return _blank(cut), str(fit.status)
+def _approximated(fit: Fit, cut: Cut) -> Predictive | None:
+    """The forecast by itself of observations that are not Gaussian, at a fit's estimates."""
     try:
-        found = predictive_after(fit.model, fit.params, cut.past, cut.future)
+        return predictive_after(fit.model, fit.params, cut.past, cut.future)
     except (FloatingPointError, ValueError):  # The values since the estimates leave no result.
-        return _blank(cut), str(FitStatus.NOT_FINITE)
-    return _bands_of(found.moments()[0], found, cut, half), str(fit.status)
+        return None
 
 
 def _degenerate(fit: Fit) -> Fitted:
@@ -239,7 +230,15 @@ def _degenerate(fit: Fit) -> Fitted:
     return Fitted(recipe, fit._estimated_on(), values, fit.loglik, fit.method)
 
 
-def _bands(moments: MeanAndVar, fitted: Fitted, cut: Cut, half: float) -> Bands:
-    normal = Normal(moments[0], np.sqrt(moments[1]), fitted.series.transform)
-    mean = moments_of_y(normal.transform, normal.mean, normal.sd)[0]
-    return _bands_of(mean, normal, cut, half)
+def _bands(found: MeanAndVar | Predictive, fitted: Fitted, cut: Cut, half: float) -> Bands:
+    """The mean and its interval. They are NaN at steps whose regressors are missing."""
+    distribution: Normal | Predictive
+    if isinstance(found, Predictive):
+        distribution, mean = found, found.moments()[0]
+    else:
+        distribution = Normal(found[0], np.sqrt(found[1]), fitted.series.transform)
+        mean = moments_of_y(distribution.transform, distribution.mean, distribution.sd)[0]
+    bands = np.array([mean, distribution.at(-half), distribution.at(half)])
+    if cut.future.exog is not None:
+        bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
+    return bands

@@ -71,17 +71,10 @@ class Call:
         self, model: Any, items: Sequence[Item], start: Any, transform: Any, alone: bool = False
     ) -> None:
         self._start, self._count, self._transform = start, len(items), read_transform(transform)
-        self._read: dict[int, tuple[Any, Series]] = {}
-        self._errors: dict[int, Exception] = {}
         given = [any(one is not None for one in each) for each in zip(*items, strict=True)]
         read = self._reader(model, *given[1:3])
         self._check_kind(model, items[0][3] if items and items[0][3:] else ())
-        for i, item in enumerate(items):
-            try:
-                own, series = read(*item)
-                self._read[i] = own, series.transformed(self._transform)
-            except (TypeError, ValueError) as error:
-                self._errors[i] = error
+        self._take(items, read)
         if isinstance(model, Model) and (model._needs_columns or model._regressors):
             # With no series read, not even the names of the parameters may be known.
             alone |= model._needs_columns and not self._read
@@ -89,6 +82,17 @@ class Call:
         if alone and self._errors:
             raise self._errors[0]
         self._model = next(iter(self._read.values()))[0] if self._read else model
+
+    def _take(self, items: Sequence[Item], read: Callable[..., tuple[Any, Series]]) -> None:
+        """Read and transform each series, or keep the reason why that fails."""
+        self._read: dict[int, tuple[Any, Series]] = {}
+        self._errors: dict[int, Exception] = {}
+        for i, item in enumerate(items):
+            try:
+                model, series = read(*item)
+                self._read[i] = model, series.transformed(self._transform)
+            except (TypeError, ValueError) as error:
+                self._errors[i] = error
 
     @property
     def read(self) -> dict[int, tuple[Any, Series]]:
@@ -104,13 +108,8 @@ class Call:
         """The same call for parts of its series, which have no transform yet. Settle it anew."""
         call = copy.copy(self)
         call._count, call._transform = len(parts), read_transform(transform)
-        call._read, call._errors = {}, {}
         call._check_kind(self._model, ())
-        for i, (model, series) in enumerate(parts):
-            try:
-                call._read[i] = model, series.transformed(call._transform)
-            except ValueError as error:
-                call._errors[i] = error
+        call._take(parts, lambda model, series: (model, series))
         return call
 
     def _reader(self, model: Any, *given: bool) -> Callable[..., tuple[Any, Series]]:
@@ -136,7 +135,7 @@ class Call:
     def _check_kind(self, model: Any, sizes: Collection[str]) -> None:
         """Raise for arguments that do not suit the distribution of the observations."""
         if isinstance(model, Model):
-            parts = [getattr(part, "part", part) for part in model._components]
+            parts = [part._for_one_series for part in model._components]
             check_sizes_wanted(sizes, [part._given_size or "" for part in parts])
             self.is_gaussian = not any(part._families() for part in parts)
         elif sizes:
@@ -154,9 +153,8 @@ class Call:
             raise ValueError("draws is for observations that are not Gaussian; these need none.")
         check_count("seed", seed, 0)
         for i, (model, series) in self._read.items():
-            states = (
-                model._state_count if isinstance(model, Model) else self._function.builder.states
-            )
+            is_model = isinstance(model, Model)
+            states = model._state_count if is_model else self._function.builder.states
             sampling = 2 * pairs_in(draws, series.y.size, 2 * (states + 1)), int(seed)
             self._read[i] = model, dataclasses.replace(series, sampling=sampling)
 
@@ -220,11 +218,18 @@ class Call:
         recipe = model_recipe(model, settings.large, tuple(settings.fixed), *held, own=own)
         return pose(recipe, series, self._method)
 
+    def _fit(
+        self, which: Collection[int], pose: Callable[[int], Problem | Estimate], workers: Workers
+    ) -> dict[int, Estimate]:
+        return fit_each(((i, pose(i)) for i in which), len(which), self._settings, workers)
+
+    def _each_alone(self, workers: Workers) -> dict[int, Estimate]:
+        return self._fit(self._read, self._pose, workers)
+
     def run(self, workers: Workers, progress: bool | None = None) -> list[Estimate]:
         """The estimate of every series."""
-        posed = ((i, self._pose(i)) for i in self._read)
         with progress_bar("series", len(self._read), progress):
-            found = fit_each(posed, len(self._read), self._settings, workers)
+            found = self._each_alone(workers)
         self._pooled = [i for i in sorted(found) if self._shared and np.isfinite(found[i].loglik)]
         if self._shared and any(workers.from_all(len(self._pooled))):
             problems = [self._joint_problem(i, found[i].method) for i in self._pooled]

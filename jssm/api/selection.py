@@ -14,6 +14,7 @@ from jssm.base.progress import progress_bar
 from jssm.components.arima import ARIMA
 from jssm.data.long_form import LongForm
 from jssm.devices.workers import Workers
+from jssm.estimation.chunks import UNRELIABLE
 from jssm.estimation.problem import Estimate, Problem
 from jssm.posing.problems import model_recipe, pose
 from jssm.results.fits import Fits
@@ -55,6 +56,29 @@ class SelectingCall(Call):
             return pose(model_recipe(model, False, own=True), series, self._method)
         return pose(shared_recipe(model, self._large), series, self._method)
 
+    def _each_alone(self, workers: Workers) -> dict[int, Estimate]:
+        """Fit the chosen models. Where a start leads to a unit root, keep to the candidate's peak.
+
+        The rank-one recursion fails there, and the search has passed over such models anyway.
+        """
+        if self._method != "auto" or self._settings.optimiser.transformation is not None:
+            return super()._each_alone(workers)
+
+        def from_all_starts(i: int) -> Problem | Estimate:
+            problem = self._pose(i)
+            if isinstance(problem, Estimate) or self._searches[i].general:
+                return problem
+            return problem._replace(objectives=problem.objectives[:1])
+
+        def unreliable(found: dict[int, Estimate]) -> list[int]:
+            return [i for i in sorted(found) if found[i].note == UNRELIABLE]
+
+        found = self._fit(self._read, from_all_starts, workers)
+        best = {i: self._searches[i].best for i in unreliable(found)}
+        again = self._fit(best, lambda i: self._searches[i].started(best[i]), workers)
+        found |= {i: self._searches[i].narrowed(best[i], one) for i, one in again.items()}
+        return found | self._fit(unreliable(found), self._pose, workers)
+
     def add_to(self, digest: Any, local: bool) -> None:
         """As for any call, with the limits of the search."""
         digest.update(repr(self._wanted).encode())
@@ -62,7 +86,7 @@ class SelectingCall(Call):
 
     def run(self, workers: Workers, progress: bool | None = None) -> list[Estimate]:
         """The estimate of every series, for the model that is chosen for it."""
-        searches = {}
+        self._searches = searches = dict[int, OrderSearch]()
         for i, (model, series) in list(self._read.items()):
             try:
                 searches[i] = OrderSearch(self._wanted, model, self._place, series, self._large)

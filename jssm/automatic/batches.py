@@ -10,47 +10,27 @@ import numpy as np
 from jaxtyping import Float
 
 from jssm.base.runtime import library_settings
-from jssm.base.sizes import round_up_to
 from jssm.data.series import Series
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each, for_each_chunk
-from jssm.estimation.optimiser import Optimiser
 from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.estimation.program import Chunk
 from jssm.inference.prediction import is_noiseless, predict
 from jssm.models.builders import ModelBuilder
 from jssm.models.model import Model
 from jssm.models.parameters import Vector
-from jssm.models.rounded import rounded
 from jssm.posing import reading
 from jssm.posing.problems import Recipe, model_recipe, pose
 from jssm.posing.reading import Fitted, MeanAndVar
 
 Posed = Problem | Estimate
-_MOST_STEPS = 300
-_LAGS = 8, 16, 28  # for monthly models with no seasonal lag, with one and with two
-
-
-class _CompactBuilder(ModelBuilder):
-    """A builder whose rounded form has few spare lags. That is faster, but needs more programs."""
-
-    @functools.cached_property
-    def rounded(self) -> Any:
-        if (found := rounded(self.model)) is None:
-            return None
-        (form, places), own = found, self.model._reduced_form(self.example)
-        assert own is not None
-        needed = max(map(len, (own.autocovariances(), own.ar, own.differences)))
-        lags = round_up_to(needed, (*_LAGS, form.seasons.shape[1]))
-        cut = {name: getattr(form, name)[..., :lags] for name in ("seasons", "spectra")}
-        return form._replace(**cut), places
 
 
 @functools.lru_cache(maxsize=1024)
 def shared_recipe(model: Model, large: bool) -> Recipe:
     """The recipe of a model among many, which even in a `large` batch has no program of its own."""
     recipe = model_recipe(model, False)
-    return recipe._replace(builder=_CompactBuilder(model), found={}) if large else recipe
+    return recipe._replace(builder=ModelBuilder(model, compact=True), found={}) if large else recipe
 
 
 @functools.lru_cache(maxsize=64)
@@ -62,12 +42,11 @@ def quick_recipe(model: Model, large: bool) -> Recipe:
 
 
 def estimates(
-    posed: Iterable[Posed], count: int, workers: Workers, large: bool, limit: int = _MOST_STEPS
+    posed: Iterable[Posed], count: int, workers: Workers, settings: Settings
 ) -> list[Estimate]:
-    """The estimate for each of `count` problems. A `large` batch screens its starts faster."""
+    """The estimate for each of `count` problems."""
     if not count:
         return []
-    settings = Settings(Optimiser(), limit, large=large)
     found = fit_each(enumerate(posed), count, settings, workers)
     return [found[i] for i in range(count)]
 

@@ -1,25 +1,23 @@
-"""A candidate's problem, posed so that it needs no program of its own.
+"""A candidate as a wider ARIMA whose last lags are held at zero.
 
-The rounded program of `models/rounded.py` serves most candidates. It cannot serve long periods,
-many gaps or collinear regressors. There a candidate is a wider ARIMA with its last lags held at
-zero, so the wider model's program serves all that are nested in it.
+Then a few models stand for all the orders that a search tries, and candidates of different orders
+share programs and calls.
 """
 
-import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from jssm.automatic.batches import shared_recipe
-from jssm.data.series import Series
-from jssm.estimation.problem import Case, Estimate, Evaluation, Objective, Problem
-from jssm.estimation.rank_one_objective import RankOneObjective
 from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
-from jssm.posing.problems import Recipe, pose
+from jssm.posing.problems import Recipe
+
+Lags = tuple[int, int, int, int]  # p, q, P and Q
+_FEW = 3  # So many lags beside the seasonal ones fit the sizes of a compact form.
 
 
 class _FromWhiteNoise(ParameterSpace):
@@ -30,56 +28,40 @@ class _FromWhiteNoise(ParameterSpace):
         return self.is_sd[None] * 1.0
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=256)
 def candidate_recipe(model: Model, large: bool) -> Recipe:
     """The recipe for one search, where a fit would screen many starts and search from several."""
     recipe = shared_recipe(model, large)
     return recipe._replace(space=_FromWhiteNoise(recipe.space.groups), found={})
 
 
-@dataclasses.dataclass(frozen=True)
-class Nested(Objective):
-    """The objective of a wider model, for a space that has only some of its parameters."""
-
-    wider: Objective
-    space: ParameterSpace
-
-    method = property(lambda self: self.wider.method)
-    one_kernel = property(lambda self: self.wider.one_kernel)
-
-    def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
-        inner, places = self.wider.embedding(self.space)
-        return inner, places[[self.space.names.index(name) for name in space.names]]
-
-    def most_at_once(self, wide: bool) -> int | None:
-        return self.wider.most_at_once(wide)
-
-    def arrays(self, cases: Sequence[Case]) -> Any:
-        return self.wider.arrays(cases)
-
-    def prepare(self, row: Any) -> Any:
-        return self.wider.prepare(row)
-
-    def loglik(self, values: Float[Array, " k"], row: Any) -> tuple[Float[Array, ""], Evaluation]:
-        return self.wider.loglik(values, row)
+def widest(lags: Lags, most: tuple[int, int]) -> Lags:
+    """Orders that hold these, for a model that needs a program of its own. `most` has p and q."""
+    return *most, max(lags[2:]), max(lags[2:])
 
 
-def pose_rounded(own: Recipe, case: Case) -> Problem | None:
-    """A candidate's problem for the rounded program, from the case of one with other lags.
-
-    It has no route to fall back on. The rank-one recursion fails next to a unit root, where a
-    candidate would not be chosen anyway.
-    """
-    case = case._replace(gauge=np.ones(len(own.space.names)))
-    objective = own.builder.rounded and RankOneObjective.of(own.builder, case, False)
-    return Problem(own.space, (objective,), case) if objective else None
+def slightly_wider(lags: Lags, most: tuple[int, int], constant: bool) -> Lags:
+    """Orders that hold these and take about as long, in the form of `models/rounded.py`."""
+    p, q, P, Q = widest(lags, most)
+    if P and lags[0] <= _FEW and lags[1] <= _FEW - constant:
+        p, q = _FEW, _FEW - constant
+    return (p, q, P, Q) if lags[0] or lags[2] else (0, q, 0, Q)
 
 
-def pose_within(own: Recipe, wider: Recipe, series: Series, general: bool) -> Problem | Estimate:
-    """A candidate's problem, by the `general` filters or else by the rank-one recursion alone."""
-    problem = pose(wider, series, "auto")
-    if isinstance(problem, Estimate):
-        return problem
-    ways = [way for way in problem.objectives if (way.method != "rank_one") == general]
-    nested = tuple(Nested(way, wider.space) for way in ways or problem.objectives)
-    return Problem(own.space, nested, problem.case._replace(gauge=np.ones(len(own.space.names))))
+@functools.lru_cache(maxsize=4096)
+def within(lags: Lags, wider: Lags) -> Bool[np.ndarray, " k"]:
+    """Which parameters of the wider model are those of the narrower. The variance is the last."""
+    each = zip(lags, wider, strict=True)
+    return np.array([*(j < own for own, k in each for j in range(k)), True])
+
+
+def coefficients(lags: Lags, values: Float[np.ndarray, " k"]) -> list[list[float]]:
+    """The coefficients of each of the four lag polynomials."""
+    ends = itertools.accumulate(lags, initial=0)
+    return [values[start:stop].tolist() for start, stop in itertools.pairwise(ends)]
+
+
+def laid_out(polynomials: Sequence[list[float]], lags: Lags, var: float) -> Float[np.ndarray, " k"]:
+    """The parameters with these coefficients, cut or filled with zeros to the given orders."""
+    each = zip(polynomials, lags, strict=True)
+    return np.array([*(x for own, k in each for x in (own + [0.0] * k)[:k]), var])

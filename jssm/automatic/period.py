@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jssm.base.arguments import check_count
-from jssm.data.calendar import _cycles
+from jssm.data.calendar import closable_cycles
 from jssm.data.dates.indexes import is_dated
 from jssm.data.libraries import pandas
 from jssm.data.series import Series
@@ -32,7 +32,7 @@ def period_of(series: Series, given: int | None = None) -> int:
         return given
     if series.calendar is None or series.calendar.step is None or not is_dated(series.index):
         return 1
-    own = (_cycles(series.calendar.step) or [None])[0]
+    own = (closable_cycles(series.calendar.step) or [None])[0]
     if own and own.day > _LONGEST:
         return next((own.day // k for k in (24, 1440) if _divides(k, own.day)), own.day)
     if own and max(own.day, own.week) > 1:

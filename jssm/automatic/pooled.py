@@ -13,6 +13,8 @@ from jssm.automatic.pool import Member, Pool, pool_for
 from jssm.data.series import Series
 from jssm.data.transform import BoxCox
 from jssm.devices.workers import Workers
+from jssm.estimation.optimiser import Optimiser
+from jssm.estimation.problem import Settings
 from jssm.posing.problems import LARGE, pose
 from jssm.posing.reading import Fitted
 
@@ -55,7 +57,7 @@ def _fitted(
         keys += own
         tasks += [(recipe, scales[i].of(pools[i].members[j])) for j, i in own]
     posed = (pose(recipe, series, "auto") for recipe, series in tasks if series is not None)
-    found = batches.estimates(posed, len(tasks), workers, large)
+    found = batches.estimates(posed, len(tasks), workers, Settings(Optimiser(), 300, large=large))
     fitted = {
         key: Fitted(recipe, series, one.values, one.loglik, one.method)
         for key, (recipe, series), one in zip(keys, tasks, found, strict=True)

@@ -7,28 +7,28 @@ scored as a parameter, at the value that maximises the likelihood of the model w
 """
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.automatic import batches
+from jssm.automatic import batches, nested
 from jssm.automatic.arima import AutoARIMA, with_part
 from jssm.automatic.candidates import Candidates
 from jssm.automatic.differences import differences, without
-from jssm.automatic.nested import candidate_recipe, pose_rounded, pose_within
 from jssm.automatic.period import period_of
 from jssm.base.status import FitStatus
 from jssm.components.arima import ARIMA
 from jssm.data.series import Series
 from jssm.devices.workers import Workers
-from jssm.estimation.problem import Case, Estimate
+from jssm.estimation.optimiser import Optimiser
+from jssm.estimation.problem import Estimate, Problem, Settings
 from jssm.models.model import Model
-from jssm.posing.problems import case_of, pose
+from jssm.posing.problems import Recipe, pose
 
 _NEAR_THE_CIRCLE = 1 / 1.01  # the modulus of an inverse root
-_MOST_STEPS = 60  # A candidate that needs more is on a ridge, along which little is gained.
+# A candidate that needs more steps is on a ridge, along which little is gained.
+_CANDIDATES = Settings(Optimiser(), limit=60, enough=1e-4)
 _STRAIGHT, _DIAGONAL = ((-1, 0), (0, -1), (1, 0), (0, 1)), ((-1, -1), (-1, 1), (1, -1), (1, 1))
 _FAINTEST = 1e-6  # the share of the constant that the regressors must leave
 
@@ -57,12 +57,6 @@ def _candidate(base: Model, place: int, orders: Orders, d: int, D: int, period: 
     seasonal = (P, D, Q, period) if P or D or Q else (0, 0, 0, 0)
     name = base._components[place].name
     return with_part(base, place, ARIMA((p, d, q), seasonal, constant=constant, name=name))
-
-
-def _lags(orders: Orders, values: Any) -> list[list[float]]:
-    """The coefficients of each of the four lag polynomials."""
-    ends = itertools.accumulate(orders[:4], initial=0)
-    return [values[start:stop].tolist() for start, stop in itertools.pairwise(ends)]
 
 
 def _has_unit_root(lags: list[list[float]]) -> bool:
@@ -96,7 +90,7 @@ class OrderSearch:
         self._widest = wanted.max_p, wanted.max_q
         self.general = False  # whether the rank-one recursion has failed even for white noise
         self._lowest, self._best_lags = np.inf, list[list[float]]([[]] * 4)
-        self._cases: dict[tuple[bool, Series], Case] = {}
+        self._posed: dict[tuple[Any, ...], batches.Posed] = {}
         self.scores: dict[Orders, Score] = {}
 
     def _allowed_constants(self, wanted: bool | None, x: np.ndarray) -> tuple[bool, ...]:
@@ -136,37 +130,60 @@ class OrderSearch:
         """The whole model with these orders."""
         return _candidate(self._base, self._place, orders, self.d, self.D, self.period)
 
-    def pose(self, orders: Orders, series: Series) -> batches.Posed:
-        """The problem of a candidate, for this search's series or a shifted one."""
-        own, seasonal = candidate_recipe(self.model(orders), self._large), max(orders.P, orders.Q)
-        if not any(orders[:4]):
-            return pose(own, series, "auto")
-        if (key := (orders.constant, series)) not in self._cases:
-            self._cases[key] = case_of(self.model(Orders(0, 0, 0, 0, orders.constant)), series)
-        if not self.general and (problem := pose_rounded(own, self._cases[key])):
-            return problem
-        wider = self.model(Orders(*self._widest, seasonal, seasonal, orders.constant))
-        return pose_within(own, candidate_recipe(wider, False), series, self.general)
+    def _wider(self, orders: Orders) -> tuple[nested.Lags, Recipe]:
+        """The orders and the recipe of the model that stands for a candidate."""
+        lags, constant = orders[:4], orders.constant
+        if any(lags) and not self.general:
+            wider = nested.slightly_wider(lags, self._widest, constant)
+            recipe = nested.candidate_recipe(self.model(Orders(*wider, constant)), self._large)
+            if recipe.builder.rounded:
+                return wider, recipe
+        wider = nested.widest(lags, self._widest) if any(lags) else lags
+        return wider, nested.candidate_recipe(self.model(Orders(*wider, constant)), self._large)
+
+    def pose(self, orders: Orders, series: Series) -> tuple[nested.Lags, batches.Posed]:
+        """A candidate's wider orders and problem, for this search's series or a shifted one.
+
+        Where the rank-one recursion serves white noise, other candidates have no route to fall back
+        on. It fails next to a unit root, where they would not be chosen anyway.
+        """
+        wider, recipe = self._wider(orders)
+        if (key := (wider, orders.constant, series)) not in self._posed:
+            problem = pose(recipe, series, "auto")
+            if isinstance(problem, Problem) and any(wider):
+                ways = [x for x in problem.objectives if (x.method != "rank_one") == self.general]
+                problem = problem._replace(objectives=tuple(ways) or problem.objectives)
+            self._posed[key] = problem
+        return wider, self._posed[key]
 
     def started(self, orders: Orders) -> batches.Posed:
         """A candidate's problem, which starts from the estimates of the best model so far."""
-        problem = self.pose(orders, self.series)
+        wider, problem = self.pose(orders, self.series)
         if isinstance(problem, Estimate):
             return problem
-        lags = zip(orders, self._best_lags, strict=False)
-        guess = [(own[j] if j < len(own) else 0.0) for order, own in lags for j in range(order)]
-        return problem._replace(case=problem.case._replace(guess=np.array([*guess, 1.0])))
+        own = nested.within(orders[:4], wider)
+        guess = nested.laid_out(self._best_lags, wider, 1.0) * own
+        return problem._replace(case=problem.case._replace(guess=guess, held=~own))
+
+    def narrowed(self, orders: Orders, estimate: Estimate) -> Estimate:
+        """The estimate of a `started` problem, with the candidate's own parameters alone."""
+        if estimate.values is None:
+            return estimate
+        own = nested.within(orders[:4], self._wider(orders)[0])
+        return estimate._replace(values=estimate.values[own])
 
     def record(self, orders: Orders, estimate: Estimate, score: Score) -> None:
         """Take in the result for a candidate."""
         self.general |= not any(orders[:4]) and estimate.method != "rank_one"
         if np.isfinite(score.aicc):
-            lags = _lags(orders, estimate.values)
+            assert estimate.values is not None
+            lags = nested.coefficients(orders[:4], estimate.values)
             if _has_unit_root(lags):
                 score = Score(score.loglik, np.nan, "near_unit_root")
             elif score.aicc < self._lowest:
                 self._lowest, self._best_lags = score.aicc, lags
         self.scores[orders] = score
+        self._posed.clear()  # The round is over, and each problem holds a copy of the series.
 
     def _ranked(self) -> list[Orders]:
         def key(orders: Orders) -> tuple[bool, float, int]:
@@ -241,8 +258,10 @@ def scores(tried: Sequence[tuple[OrderSearch, Orders]], found: Sequence[Estimate
     for i in shifted:
         (search, orders), values = tried[i], found[i].values
         assert values is not None
-        posed += [search.pose(orders._replace(constant=False), one) for one in search.shifted]
-        points += [values] * 3
+        for series in search.shifted:
+            wider, problem = search.pose(orders._replace(constant=False), series)
+            posed.append(problem)
+        points += [nested.laid_out(nested.coefficients(orders[:4], values), wider, values[-1])] * 3
     # The log-likelihood is quadratic in the constant, so three values give its maximum.
     below, middle, above = batches.logliks(posed, points)[0].reshape(-1, 3).T
     curvature = 2 * middle - below - above
@@ -254,9 +273,9 @@ def scores(tried: Sequence[tuple[OrderSearch, Orders]], found: Sequence[Estimate
 def search_orders(searches: Sequence[OrderSearch], workers: Workers) -> None:
     """Take every search to its end."""
     while tried := [(search, orders) for search in searches for orders in search.untried()]:
-        tried.sort(key=lambda pair: (pair[1], pair[0].d, pair[0].D))  # Then chunks fill in turn.
         posed = (search.started(orders) for search, orders in tried)
-        found = batches.estimates(posed, len(tried), workers, False, _MOST_STEPS)
+        found = batches.estimates(posed, len(tried), workers, _CANDIDATES)
+        found = [one.narrowed(orders, x) for (one, orders), x in zip(tried, found, strict=True)]
         each = zip(tried, found, scores(tried, found), strict=True)
         for (search, orders), estimate, score in each:
             search.record(orders, estimate, score)

@@ -89,22 +89,41 @@ def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     return over_rows(column, cov, xp.arange(k))[1].T
 
 
-def _gauss_jordan(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
-    index = xp.arange(len(b))
+def _gauss_jordan(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
+    """For each column: its pivot's row and value, and the multiples of that row that clear it."""
+    index = xp.arange(len(matrix))
 
-    def clear_column(j: Array, rows: Array) -> Array:
-        i = xp.argmax(xp.where(index >= j, xp.abs(rows[:, j]), -1))
-        rows, pivot = put_row(rows, i, rows[j]), rows[i] / rows[i, j]
-        return put_row(rows - xp.outer(rows[:, j], pivot), j, pivot)
+    def clear_column(carry: tuple[Array, ...], j: Array) -> tuple[Any, Any]:
+        # A row and its multiples wait one turn, which lets the compiler subtract them in place.
+        rows, left, multiples, row = carry
+        rows = rows - xp.outer(multiples, row)
+        column = rows[:, j]
+        i = xp.argmax(xp.where(left, xp.abs(column), -1))
+        multiples = xp.where(index == i, 0, column / column[i])
+        return (rows, left & (index != i), multiples, rows[i]), (i, column[i], multiples)
 
-    return backend.fori_loop(0, len(b), clear_column, xp.column_stack([matrix, b]))[:, -1]
+    zero = xp.zeros_like(matrix[0])
+    return backend.scan(clear_column, (matrix, index >= 0, zero, zero), index)[1]
 
 
 @compiled
 def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
     """A differentiable linear solve with partial pivoting, which a kernel can hold: no LAPACK."""
-    solvers = (lambda _, b: _gauss_jordan(matrix, b)), (lambda _, b: _gauss_jordan(matrix.T, b))
-    return lax.custom_linear_solve(lambda x: xp.sum(matrix * x[None], axis=1), b, *solvers)
+    rows, pivots, multiples = _gauss_jordan(xp.stop_gradient(matrix))
+    places = rows[:, None] == xp.arange(len(b))[None]
+
+    def forwards(_: Any, b: Array) -> Array:
+        b = backend.fori_loop(0, len(b), lambda j, b: b - multiples[j] * b[rows[j]], b)
+        return b[rows] / pivots
+
+    def transposed(_: Any, b: Array) -> Array:
+        def undo(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            return x - xp.where(step[0], xp.sum(step[1] * x), 0), None
+
+        x = xp.sum(xp.where(places, (b / pivots)[:, None], 0), axis=0)
+        return backend.scan(undo, x, (places, multiples), reverse=True)[0]
+
+    return lax.custom_linear_solve(lambda x: xp.sum(matrix * x[None], 1), b, forwards, transposed)
 
 
 def orthogonalise(

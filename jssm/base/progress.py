@@ -41,7 +41,7 @@ def progress_bar(unit: str, total: int | None = None, wanted: bool | None = None
             bar.start_t, last = began, False
             while not last:
                 last = finished.wait(0.25)
-                bar.n = done[unit]
+                bar.n = min(done[unit], total or done[unit])  # A few may be done twice.
                 bar.refresh()
 
     drawer, token = threading.Thread(target=draw, daemon=True), _done.set(done)

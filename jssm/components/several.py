@@ -68,6 +68,10 @@ class _Copies(Joint):
         return f"{type(self).__name__[1:].lower()}({self.part!r})"
 
     @property
+    def _for_one_series(self) -> Component:
+        return self.part
+
+    @property
     def _time(self) -> str | None:
         return self.part._time
 

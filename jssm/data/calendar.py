@@ -53,7 +53,7 @@ def _following(like: _Dates, last: Any, step: Any, count: int) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _cycles(step: Any) -> tuple[Cycles, Cycles] | None:
+def closable_cycles(step: Any) -> tuple[Cycles, Cycles] | None:
     """The cycles of a step, and of it with nothing left out, if closing can change them."""
     offsets = pandas().offsets
     if isinstance(step, Timetable):
@@ -109,7 +109,7 @@ class Calendar:
         pd = pandas()
         if not periods or not isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex):
             return self
-        own, full = _cycles(self.step) or (None, None)
+        own, full = closable_cycles(self.step) or (None, None)
         if not own or not full or own.matches(periods) == len(periods) or observed.sum() < 3:
             return self
         if observed.all() and own == full:

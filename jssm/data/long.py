@@ -350,8 +350,6 @@ def sizes_for_each(given: Any, name: str, form: LongForm, labels: Any, count: in
         given = dict(zip(*members(given), strict=True))  # type: ignore[arg-type]
     elif len(columns) > 1:
         raise ValueError(f"{name} needs a column for each series, and has {list(columns)[:10]}.")
-    return (
-        [given] * count
-        if len(columns) == 1 and not isinstance(given, dict)
-        else one_each(given, name, labels, count)
-    )
+    if len(columns) == 1 and not isinstance(given, dict):
+        return [given] * count
+    return one_each(given, name, labels, count)

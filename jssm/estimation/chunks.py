@@ -19,7 +19,7 @@ from jssm.routes.choose import SHORTCUTS, each_on_its_route
 
 Member = tuple[int, Problem]  # with its position in the batch
 Posed = Iterable[tuple[int, Problem | Estimate]]
-_UNRELIABLE = (
+UNRELIABLE = (
     "Rounding would spoil the rank-one recursion for this series, or its regressors are nearly "
     "collinear. Use method='auto'."
 )
@@ -30,9 +30,7 @@ def in_chunks(problems: Iterable[Member], count: int, workers: Workers) -> Itera
     groups: dict[Any, list[Member]] = collections.defaultdict(list)
     wide, share = workers.wide, workers.share(count)
     for member, problem in problems:
-        # Models that share a rounded program have equal objectives, but a chunk has one model.
-        builder = getattr(problem.objectives[0], "builder", None)
-        group = groups[key := (problem.space, problem.objectives, builder)]
+        group = groups[key := (problem.space, problem.objectives, problem.objectives[0].model)]
         group.append((member, problem))
         if len(group) == min(chunk_size(problem.objectives[0], wide), share):
             yield groups.pop(key)
@@ -78,7 +76,7 @@ def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> l
                 resting[i] = end
                 # The general routes refuse by themselves where they have lost too many digits.
                 if accuracy.inaccurate and objective.method in SHORTCUTS:
-                    estimate = Estimate.refused(FitStatus.NOT_FINITE, _UNRELIABLE)
+                    estimate = Estimate.refused(FitStatus.NOT_FINITE, UNRELIABLE)
                 yield estimate._replace(method=objective.method), accuracy
 
     return each_on_its_route(objectives, len(problems), run)

@@ -35,7 +35,8 @@ def _terms_task(forward: Forward) -> Answer:
     return Answer(filter_task(forward).value["loglik_terms"])
 
 
-def _predictions_task(forward: Forward) -> Answer:
+def predictions_task(forward: Forward) -> Answer:
+    """The moments of each observation given those before it."""
     return Answer(one_step_moments(forward))
 
 
@@ -103,7 +104,7 @@ class FilterObjective(Objective):
 
     def predictions(self, values: Float[Array, " k"], row: Any) -> Reading:
         """The moments of each observation given those before it, (length, p)."""
-        return self._reading(_predictions_task, values, row)
+        return self._reading(predictions_task, values, row)
 
     def components(self, values: Float[Array, " k"], row: Any) -> Reading:
         """The smoothed moments of each component, and last of the noise, (length, p, parts)."""

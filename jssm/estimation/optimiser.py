@@ -85,9 +85,18 @@ class Optimiser:
         return Search(x, state, x, inf, jnp.zeros_like(x), zero, no, no, inf, zero)
 
     def advance(
-        self, search: Search, value: Array, grad: Array, objective: ValueAndGrad, doubt: Any = 0.0
+        self,
+        search: Search,
+        value: Array,
+        grad: Array,
+        objective: ValueAndGrad,
+        doubt: Any = 0.0,
+        enough: Any = 0.0,
     ) -> Search:
-        """Take in the trial point's evaluation, good to within `doubt`, and choose the next."""
+        """Take in the trial point's evaluation, good to within `doubt`, and choose the next.
+
+        The default method may end early, where it expects to gain less than `enough`.
+        """
         extra = {"value": value, "grad": grad, "value_fn": _value(objective)}
         updates, state = self._optax().update(grad, search.state, search.trial, **extra)
         steps, mark, marked = search.steps + 1, search.mark, search.marked
@@ -100,7 +109,9 @@ class Optimiser:
             # A search that is held back from a unit root can gain no more than rounding shows.
             near |= state.stalled & (state.promise < doubt) & (slope**2 < _STEEPEST * doubt)
             at_rest = state.stalled | (steps - marked > _PATIENCE)
-            converged = near & (at_rest | (state.promise < _PROMISE)) & jnp.isfinite(value)
+            converged = near & (at_rest | (state.promise < _PROMISE))
+            converged |= (state.promise < enough) & (slope**2 < enough)
+            converged &= jnp.isfinite(value)
             stuck = state.stalled
         else:
             slope = jnp.abs(grad * jnp.maximum(jnp.abs(search.trial), 1)).max()

@@ -6,7 +6,7 @@ parameters pose one for each series.
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class Case(NamedTuple):
     resolution: float = 0.0  # the rounding of its values
     offset: Any = 0.0  # what was taken out of y
     guess: Any = None  # starting values from the data, without units, and NaN where there are none
+    held: Any = None  # a mask of the parameters that stay at their start, for this series alone
     ahead: int = 0  # the steps at its end that are to be forecast
     sampling: tuple[int, int] | None = None  # the draws and the seed of a sampled likelihood
 
@@ -71,6 +72,11 @@ class Objective(abc.ABC):
     method: Any  # the name that `Fit.method` reports
     one_kernel: Any = False  # whether a CPU may run a whole search as one kernel
     reach: Any = 1.0  # the change in a standard deviation that matters, as a multiple of its start
+
+    @property
+    def model(self) -> Hashable:
+        """What tells apart the models that share this objective's program. A chunk has only one."""
+        return None
 
     def embedding(self, space: ParameterSpace) -> tuple[ParameterSpace, Any]:
         """The parameters that the program has, and the places of the given ones among them."""
@@ -128,6 +134,7 @@ class Settings:
     start: Mapping[str, float] = dataclasses.field(default_factory=dict)
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
     large: bool = False  # see `Chunk`
+    enough: float = 0.0  # a gain in the log-likelihood that is not worth more steps
 
 
 class Estimate(NamedTuple):

@@ -42,6 +42,8 @@ class Origin(NamedTuple):
     scale: Float[np.ndarray, " series"]  # of the noise; see `ParameterSpace`
     spare: Float[np.ndarray, " series"]
     baseline: Float[np.ndarray, " series"]
+    enough: Float[np.ndarray, " series"]  # see `Settings`
+    memory: Any = None  # that an evaluation nearby has left, if any
 
 
 class Maxima(NamedTuple):
@@ -83,9 +85,8 @@ def _screen(count: Array, rows: Any, shared: Any, *, form: _Form) -> Evaluation:
 
         def evaluate(memory: Any, free: Array) -> tuple[Any, Evaluation]:
             values = gauge * form.space.constrain(free, scale)
-            at = form.objective.loglik(
-                values, form.objective.recalling(data, memory, ranking=True)
-            )[1]
+            row = form.objective.recalling(data, memory, ranking=len(candidates) > 1)
+            at = form.objective.loglik(values, row)[1]
             return at.memory, at
 
         return lax.scan(evaluate, form.objective.blank_memory(), candidates)[1]
@@ -109,7 +110,7 @@ class _Searcher:
     """The traced steps of one series' search."""
 
     def __init__(self, form: _Form, optimiser: Optimiser, row: Any, shared: Any) -> None:
-        (data, self.gauge, self.origin, _), (self.moves, _, self.direct) = row, shared
+        (data, self.gauge, self.moves, self.origin, _), (_, self.direct) = row, shared
         self.form, self.optimiser, self.data = form, optimiser, form.objective.prepare(data)
 
     def _minimand(self, x: Float[Array, " k"], memory: Any) -> tuple[Float[Array, ""], Any]:
@@ -128,7 +129,8 @@ class _Searcher:
         minimand = functools.partial(self._minimand, memory=best.memory)
         (value, (at, doubt)), gradient = jax.value_and_grad(minimand, has_aux=True)(trial)
         for_line_search = jax.value_and_grad(lambda x: minimand(x)[0])
-        after = self.optimiser.advance(search, value, gradient, for_line_search, doubt)
+        enough = self.origin.enough / self.origin.spare
+        after = self.optimiser.advance(search, value, gradient, for_line_search, doubt, enough)
         is_best = (search.steps == 0) | jnp.all(after.x == trial)
         return after, where(is_best, at, best)
 
@@ -151,13 +153,13 @@ def _search(count: Array, rows: Any, shared: Any, *, form: _Form, optimiser: Opt
 
     def begin(row: Any) -> _State:
         *_, origin, paused = row
-        first = _first_state(optimiser, origin.free / origin.unit, form.objective.blank_memory())
+        first = _first_state(optimiser, origin.free / origin.unit, origin.memory)
         if paused is None:
             return first
         return jax.tree.map(functools.partial(lax.select, paused[0].steps > 0), paused, first)
 
     def goes_on(state: _State, shared: Any) -> Array:
-        return state[0].goes_on(shared[1])
+        return state[0].goes_on(shared[0])
 
     def one(row: Any, shared: Any) -> Any:
         own = searcher(row, shared)
@@ -207,6 +209,8 @@ class Chunk:
     ) -> None:
         self.space, self.objective, self.cases, self.optimiser = space, objective, cases, optimiser
         self.gauge = np.array([case.gauge for case in cases])
+        none = np.zeros(len(space.names), bool)
+        self._held = np.array([none if case.held is None else case.held for case in cases])
         most, lanes = objective.most_at_once(wide), None
         if most and wide:
             lanes = min(most, round_up_to(-(-len(cases) // _SERIES_PER_LANE), (1, 32, most)))
@@ -271,7 +275,7 @@ class Chunk:
         The gradient is zero where `moves` is false. A held parameter need not have a derivative.
         """
         ones = np.ones(len(rows))
-        origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones)
+        origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones, 0 * ones)
         return self.search(rows, origin, np.full(free.shape[1], moves), 1, direct)
 
     def at_values(self, rows: np.ndarray, values: Rows, moves: Any = True) -> Maxima:
@@ -282,27 +286,32 @@ class Chunk:
         self, rows: np.ndarray, origin: Origin, moves: Mask, limit: int, direct: bool = False
     ) -> Maxima:
         """Maximise for some series, over the free numbers for which `moves` is true."""
-        first, per_call, moving = None, limit, self._widened(moves, False)
+        first, per_call, moves = None, limit, moves[None] & ~self._held[rows]
+        moving = self._widened(moves, False)
         if self._form.pauses:
-            first = _unstarted(self.optimiser, self.objective, len(moving), self._capacity)
+            first = _unstarted(self.optimiser, self.objective, moving.shape[1], self._capacity)
             case = self.cases[0]
             work = len(case.y) * case.states**2 if self._costly else 1
             per_call = int(np.clip(_WORK_PER_CALL // work, 1, _MOST_STEPS_PER_CALL))
 
-        def to_the_end(rows: np.ndarray, origin: Origin) -> Maxima:
+        def to_the_end(rows: np.ndarray, own: tuple[np.ndarray, Origin]) -> Maxima:
             paused, flag = first, np.bool_(direct)
             for stop in range(per_call, limit + per_call, per_call):
-                shared = moving, np.int64(min(stop, limit)), flag
+                shared = np.int64(min(stop, limit)), flag
                 options = {"shared": shared, "optimiser": self.optimiser}
-                ends, paused = self._call(_search, rows, (origin,), paused, **options)
+                ends, paused = self._call(_search, rows, own, paused, **options)
                 if stop < limit:
                     advance("steps", per_call)
                 if stop < limit and np.asarray(ends[-1])[: len(rows)].all():
                     break
             return Maxima(*ends)
 
+        if origin.memory is None:
+            blank = self.objective.blank_memory()
+            each = jax.tree.map(lambda x: np.broadcast_to(x, (len(rows), *x.shape)), blank)
+            origin = origin._replace(memory=each)
         wide = self._widened(origin.free, 0), self._widened(origin.unit, 1)
-        end = self._in_calls(to_the_end, rows, Origin(*wide, *origin[2:]))
+        end = self._in_calls(to_the_end, rows, (moving, Origin(*wide, *origin[2:])))
         free = np.where(moves, end.free[:, self._places] * origin.unit, origin.free)
         gradient = -end.gradient[:, self._places] * origin.spare[:, None] / origin.unit
         return end._replace(free=free, gradient=gradient)

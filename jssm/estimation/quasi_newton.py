@@ -1,4 +1,4 @@
-"""The default optimiser: BFGS in optax's interface, with one evaluation for each update.
+"""The default optimiser: a quasi-Newton method in optax's interface, with one evaluation an update.
 
 `optax.lbfgs` runs its line search inside an update, with a second copy of the objective to compile.
 Here a rejected trial is just the next update. The curvature is a dense matrix, which suits models
@@ -16,6 +16,7 @@ Point = Float[Array, " k"]
 _SUFFICIENT_DECREASE = 1e-4
 _FIRST_STEP = 0.5
 _SLIGHT = 1e-8
+_BOLDEST = 10  # how far an update may go from BFGS towards the symmetric rank-one formula
 
 
 class QuasiNewtonState(NamedTuple):
@@ -37,6 +38,20 @@ def init(x: Point) -> QuasiNewtonState:
     return QuasiNewtonState(x, inf, jnp.zeros_like(x), eye, radius, inf, jnp.asarray(False))
 
 
+def _learned(inverse: Float[Array, "k k"], s: Point, y: Point) -> Float[Array, "k k"]:
+    """The inverse Hessian, updated so that it maps the change y in the gradient to the step s.
+
+    BFGS is slow to learn that a direction is flatter than it thought, as that of a small variance
+    is. The symmetric rank-one formula is quick, and in just that case it stays positive definite
+    (Al-Baali, 1993). Both are in Broyden's family, whose members differ by a multiple of v v'.
+    """
+    Hy, rho = inverse @ y, 1 / jnp.sum(s * y)
+    ratio = rho * jnp.sum(y * Hy)  # of the curvature that was found to that which was expected
+    bfgs = inverse - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s) - (1 + ratio) * jnp.outer(s, s))
+    v, beyond = s - Hy / ratio, jnp.minimum(ratio / (1 - ratio), _BOLDEST)
+    return bfgs + jnp.where((ratio > 0) & (ratio < 1), beyond * ratio * rho * jnp.outer(v, v), 0)
+
+
 def update(
     grad: Point, state: QuasiNewtonState, x: Point, /, value: Array, **_: Any
 ) -> tuple[Point, QuasiNewtonState]:
@@ -51,9 +66,7 @@ def update(
 
     # Without positive curvature there is nothing to learn but that steps should be longer.
     learn = accept & (curvature > 0)
-    Hy, rho = state.inverse @ y, 1 / curvature
-    learned = state.inverse - rho * (jnp.outer(s, Hy) + jnp.outer(Hy, s))
-    learned += rho * (1 + rho * jnp.sum(y * Hy)) * jnp.outer(s, s)
+    learned = _learned(state.inverse, s, y)
     longer = state.inverse - 2 * jnp.outer(s, s) / slope
     inverse = jnp.where(learn, learned, jnp.where(accept & (slope < 0), longer, state.inverse))
 

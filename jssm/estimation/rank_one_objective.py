@@ -92,6 +92,7 @@ class RankOneObjective(Objective):
     lags: int
 
     method = "rank_one"
+    model = property(lambda self: self.builder)
     one_kernel = property(lambda self: self.builder.is_built_in)
 
     @staticmethod

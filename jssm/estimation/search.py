@@ -112,7 +112,7 @@ def _resumed(chunk: Chunk, ends: Sequence[Resting]) -> Starts:
 def origin_at(free: np.ndarray, unit: np.ndarray, scale: np.ndarray, spare: np.ndarray) -> Origin:
     """An origin from which the minimand is of order one, whatever the data's units."""
     spare = np.maximum(spare, 1)
-    return Origin(free, unit, scale, spare, -spare * np.log(scale))
+    return Origin(free, unit, scale, spare, -spare * np.log(scale), np.zeros(len(free)))
 
 
 def _measures_units(chunk: Chunk) -> bool:
@@ -217,7 +217,8 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
         if left <= 0:  # Restarts in new units are one search, with one limit.
             end.stopped[again] = False
             break
-        restart = take(origin._replace(free=np.where(saddles, 0.3 * origin.unit, end.free)), again)
+        free = np.where(saddles, 0.3 * origin.unit, end.free)
+        restart = take(origin._replace(free=free, memory=None), again)
         if measures:
             restart = _in_new_units(chunk, rows[again], take(end, again), restart)
         elif (stuck := stalled[again]).any():  # as on a ridge that narrows towards an edge
@@ -233,19 +234,22 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
 def _highest(chunk: Chunk, rows: np.ndarray, starts: Starts, settings: Settings) -> Maxima:
     """The best of the searches from every start, and from those in reserve that are plausible."""
     moves = ~chunk.space.among(settings.fixed)
+    reach = np.where(chunk.space.is_sd, chunk.objective.reach, 1)
 
     def search_from(rows: np.ndarray, free: np.ndarray) -> Maxima:
-        unit = chunk.space.units(free, moves) * np.where(
-            chunk.space.is_sd, chunk.objective.reach, 1
-        )
+        unit = chunk.space.units(free, moves) * reach
         origin = origin_at(free, unit, starts.scale[rows], starts.at.spare[rows])
+        enough, memory = np.full(len(rows), settings.enough), take(starts.at.memory, rows)
+        origin = origin._replace(enough=enough, memory=memory)
         return maximise(chunk, rows, origin, moves, settings.limit)
 
     # The user's values can make starts alike.
     first, *others = {x.tobytes(): x for x in starts.free[rows].swapaxes(0, 1)}.values()
-    end = search_from(rows, first)
-    for free in others:
-        keep_better(end, np.arange(len(rows)), search_from(rows, free))
+    each = np.arange(len(rows))
+    ends = search_from(np.tile(rows, 1 + len(others)), np.vstack([first, *others]))
+    end = take(ends, each)
+    for later in range(1, 1 + len(others)):
+        keep_better(end, each, take(ends, each + later * len(rows)))
     reserves = starts.reserves[rows].swapaxes(0, 1)
     for free, loglik in zip(reserves, starts.reserve_loglik[rows].T, strict=True):
         plausible = (loglik > end.height - _PLAUSIBLE) & (free != first).any(axis=1)

@@ -25,13 +25,12 @@ from jssm.system.statespace import StateSpace, first_step, unchecked
 def _needs(model: Model) -> dict[str, Any]:
     """What reading the data must know of the model."""
     periods, has_level = [], False
-    for component in model._components:
-        part: Any = getattr(component, "part", component)
+    parts = [component._for_one_series for component in model._components]
+    for part in parts:
         periods.append(part._lag_orders[-1] if part._lag_orders else getattr(part, "period", 0))
         has_level |= part._columns() == () and part._has_level(None)
     seasons = tuple(sorted({period for period in periods if period > 1}))
     own: dict[str, Any] = {"clock": model._clock, "regressors": model._regressors}
-    parts = (getattr(component, "part", component) for component in model._components)
     own["sized"] = tuple({part._given_size: None for part in parts if part._given_size})
     return own | {"periods": seasons, "has_level": has_level}
 
@@ -222,11 +221,8 @@ class Bound:
 
     def state_space(self, params: Mapping[str, Any]) -> Any:
         """The `StateSpace` or `NonGaussian` over the steps of `y`, differentiable in `params`."""
-        ssm, known = (
-            state_space(self._model, params, self._inputs),
-            self._model._known(self._inputs),
-        )
-        return self._model._with_observations(ssm, params, known)
+        model, known = self._model, self._model._known(self._inputs)
+        return model._with_observations(model._system(params, known), params, known)
 
 
 def bind(

@@ -99,8 +99,9 @@ class ModelBuilder(Builder):
 
     is_built_in = True  # A custom component has no ARIMA form, which is where this matters.
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, compact: bool = False) -> None:
         self.model, self._key, self.states = model, model._signature, model._state_count
+        self._compact = compact  # see `rounded`
         ends = itertools.accumulate((part._size() for part in model._components), initial=0)
         self.parts = tuple((a, b) for a, b in itertools.pairwise(ends) if a < b)
         self.families = model._column_families
@@ -125,7 +126,7 @@ class ModelBuilder(Builder):
     def example(self) -> dict[str, Any]:
         """A valid set of parameters, for questions that do not depend on their values."""
         space = self.model._space
-        return self._named(space.constrain(space.candidates[0], 1.0))
+        return self._named(space.constrain(space.first_candidate, 1.0))
 
     @functools.cached_property
     def unit_roots(self) -> UnitRoots | None:
@@ -145,7 +146,7 @@ class ModelBuilder(Builder):
     @functools.cached_property
     def rounded(self) -> Any:
         """The model as data, if it can be."""
-        return rounded(self.model)
+        return rounded(self.model, self._compact)
 
     def arma(self, values: Float[Array, " k"]) -> Arma:
         form = self.model._reduced_form(self._named(values))

@@ -299,6 +299,11 @@ class Component(Model, abc.ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
+    def _for_one_series(self) -> "Component":
+        """The component itself, or the one of which it has a copy for each series."""
+        return self
+
+    @property
     def _several(self) -> bool:
         """Whether the component describes several series."""
         return False

@@ -115,6 +115,11 @@ class ParameterSpace:
         unit = np.hstack([free[:, :0], *(g.reach(free[:, where]) for g, where in self._slices())])
         return np.where(moves & (unit > 0), unit, 1)
 
+    @property
+    def first_candidate(self) -> Vector:
+        """The first of the `candidates`, without the work of finding the others."""
+        return np.concatenate([[], *(group.candidates()[0] for group in self.groups)])
+
     @functools.cached_property
     def _combinations(self) -> Float[np.ndarray, "candidates k"]:
         """Every combination of the groups' own candidates, or their first and a sample."""

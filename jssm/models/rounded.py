@@ -10,6 +10,7 @@ period and the two linear maps are arrays.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.arrays import multiply
-from jssm.base.sizes import pad_steps, round_up
+from jssm.base.sizes import pad_steps, round_up, round_up_to
 from jssm.models.constraints import Numbers, Variance, from_reflections, of_tanh
 from jssm.models.matrices import Free
 from jssm.models.model import Model
@@ -28,6 +29,7 @@ from jssm.models.reduced_form import Arma, spectrum
 
 _ORDERS, _VARIANCES = (5, 5, 2, 2), 6  # p, q, P and Q
 _FEWEST_LAGS, _MOST_LAGS = 32, 64
+_COMPACT_LAGS = 8, 16, 28  # for monthly models with no seasonal lag, with one and with two
 _WIDTH = max(_ORDERS)
 _STARTS = [_WIDTH * i for i in range(5)]
 _IS_MA = np.array([False, True, False, True])[:, None]
@@ -53,33 +55,39 @@ class RoundedForm(NamedTuple):
     """A model as arrays, whose parameters are those of `ROUNDED_SPACE`."""
 
     seasons: Float[np.ndarray, "seasons lags"]  # one at lags 0, s and 2 s
-    spectra: Float[np.ndarray, "2 variances lags"]  # of v and of u, for each variance at one
+    # Of v and of u for each variance at one, moved by each of those lags both ways and added.
+    spectra: Float[np.ndarray, "2 seasons variances lags"]
     has_lags: Bool[np.ndarray, " 2"]  # in phi or Phi, and at all
 
     def arma(self, values: Float[Array, " k"]) -> Arma:
         """The differenced series' ARMA form at these parameters."""
-        lags, signs = self.seasons.shape[1], np.where(_IS_MA, 1, -1)
-        acovs = jnp.sum(values[None, _STARTS[-1] :, None] * self.spectra, axis=1)
+        (count, lags), signs = self.seasons.shape, np.where(_IS_MA, 1, -1)
+        acovs = jnp.sum(values[None, None, _STARTS[-1] :, None] * self.spectra, axis=2)
 
-        def filtered(own: Array, seasonal: Array, acov: Array) -> tuple[Array, Array]:
-            spread = jnp.sum(seasonal[: len(self.seasons), None] * self.seasons, axis=0)
-            polynomial = multiply(own, spread)[:lags]
-            halved = jnp.where(np.arange(lags) == 0, acov / 2, acov)
-            one_sided = multiply(halved, spectrum(polynomial))
-            return one_sided[lags - 1 : 2 * lags - 1] + one_sided[:lags][::-1], polynomial
+        def filtered(own: Array, seasonal: Array, moved: Array) -> Array:
+            acov = jnp.sum(spectrum(seasonal[:count])[count - 1 :, None] * moved, axis=0)
+            both_sides = jnp.concatenate([acov[_WIDTH:0:-1], acov, jnp.zeros(_WIDTH)])
+            terms = (x * both_sides[j : j + lags] for j, x in enumerate(spectrum(own)))
+            return functools.reduce(jnp.add, terms)
 
         def with_lags() -> tuple[Array, Array]:
             coefficients = signs * values[: _STARTS[-1]].reshape(4, _WIDTH)
             factors = jnp.pad(coefficients, ((0, 0), (1, 0)), constant_values=1)
-            parts, polynomials = jax.vmap(filtered)(factors[:2], factors[2:], acovs)
-            return parts.sum(axis=0), polynomials[0]
+            parts = jax.vmap(filtered)(factors[:2], factors[2:], acovs)
+            spread = jnp.sum(factors[2, :count, None] * self.seasons, axis=0)
+            return parts.sum(axis=0), multiply(factors[0], spread)[:lags]
 
-        found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs.sum(axis=0), self.seasons[0]))
+        found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs[:, 0].sum(0), self.seasons[0]))
         return Arma(found[0], found[1], has_ar=self.has_lags[0])
 
 
-def rounded(model: Model) -> tuple[RoundedForm, Int[np.ndarray, " k"]] | None:
-    """The form of a model that has an ARIMA form, and the places of its parameters. Or None."""
+def rounded(
+    model: Model, compact: bool = False
+) -> tuple[RoundedForm, Int[np.ndarray, " k"]] | None:
+    """The form of a model that has an ARIMA form, and the places of its parameters. Or None.
+
+    A `compact` form has few spare lags. It is faster, but fewer models share its program.
+    """
     places: list[int] = []
     inside: dict[str, bool] = {}  # for each variance, whether it is the ARIMA's
     period = None
@@ -100,13 +108,15 @@ def rounded(model: Model) -> tuple[RoundedForm, Int[np.ndarray, " k"]] | None:
     zeros = dict.fromkeys(model.param_names, 0.0)
     forms: Any = [model._reduced_form(zeros | {name: 1.0}) for name in inside]
     each = [form.autocovariances() for form in forms]
-    lags = round_up(max(len(each[0]), len(forms[0].differences)), _FEWEST_LAGS)
+    needed = max(len(each[0]), len(forms[0].differences))
+    lags = round_up_to(needed, (*_COMPACT_LAGS * compact, round_up(needed, _FEWEST_LAGS)))
     if len(inside) > _VARIANCES or lags > _MOST_LAGS:
         return None
-    spectra = np.zeros((2, _VARIANCES, lags))
+    moves, at = (period or 1) * np.arange(max(_ORDERS[2:]) + 1)[:, None], np.arange(lags)
+    spectra, seasons = np.zeros((2, len(moves), _VARIANCES, lags)), at == moves
     for j, (acov, is_inside) in enumerate(zip(each, inside.values(), strict=True)):
-        spectra[int(is_inside), j] = pad_steps(acov, lags, 0.0)
-    seasons = np.arange(lags) == (period or 1) * np.arange(max(_ORDERS[2:]) + 1)[:, None]
+        acov = pad_steps(acov, lags + int(moves.max()), 0.0)
+        spectra[int(is_inside), :, j] = acov[abs(at - moves)] + (moves > 0) * acov[at + moves]
     groups = [place // _WIDTH for place in places if place < _STARTS[-1]]
     has_lags = np.array([0 in groups or 2 in groups, bool(groups)])
     return RoundedForm(seasons.astype(float), spectra, has_lags), np.array(places)

@@ -143,7 +143,7 @@ def _by_gradient(chunk: Chunk, free: list[_Estimated], spare: int, limit: int) -
     # In these units every parameter has a curvature of order one at most.
     size = np.sqrt(spare)
     unit = x * np.sqrt(size / 2 / np.array([array.terms for array in free]))
-    origin = Origin(*(np.array([value]) for value in (x, unit, 1.0, size, history[-1])))
+    origin = Origin(*(np.array([value]) for value in (x, unit, 1.0, size, history[-1], 0.0)))
     end = take(maximise(chunk, np.arange(1), origin, np.ones(len(x), bool), limit), 0)
     loglik = float(end.at.loglik)
     return end.free, [*history, loglik], ending(loglik, end.converged, end.stopped)

@@ -29,9 +29,7 @@ _MOST_STEPS, _MOST_TRIES = 500, 200
 _SUFFICIENT_GAIN = 1e-4
 _NEAR = 0.1  # Over a smaller move the quadratic approximation holds.
 _FAR = 2.0  # A guess that one step moves farther than this is dropped.
-_IDLE_STEPS = (
-    3  # So many moves that are not near, and yet gain nothing, show that there is no mode.
-)
+_IDLE_STEPS = 3  # So many moves that are not near, yet gain nothing, show that there is no mode.
 _SAFE_STEPS = 3  # after the true curvature has failed
 _GOING = -1
 
@@ -162,7 +160,7 @@ def search_mode(passes: Passes, parts: Separated, guess: Guess | None = None) ->
     first, tolerance = start, jnp.asarray(epsilon(start, 2 / 5), start.dtype)
     if guess is not None and densities.concave:
         first = jnp.where(jnp.isnan(guess.signal), start, guess.signal)
-        tolerance = jnp.where(jnp.isnan(guess.signal).any(), tolerance, guess.tolerance)
+        tolerance = jnp.maximum(tolerance, guess.tolerance)
     point = _Point(first, Multipliers(*(jnp.zeros(shape, start.dtype) for shape in shapes)))
     status = jnp.where(succeeded(parts.status), _GOING, parts.status).astype(jnp.int32)
     climb = _Climb(point, jnp.asarray(-jnp.inf, start.dtype), zero, zero, zero + 1, status)

@@ -18,8 +18,17 @@ from jaxtyping import Array, Float, Int
 from jssm.base import backend
 from jssm.base.batching import where
 from jssm.base.linalg import root_or_zero
-from jssm.nongaussian.approximation import Passes, invertible, log_integral, solve_at, succeeded
+from jssm.nongaussian.approximation import (
+    Passes,
+    approximating,
+    invertible,
+    log_integral,
+    solve_at,
+    succeeded,
+)
 from jssm.nongaussian.densities import Separated, Signal
+from jssm.system.observations import Data
+from jssm.system.statespace import StateSpace
 
 _ROUNDS = 6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
@@ -32,6 +41,16 @@ class Quadratics(NamedTuple):
     signal: Signal
     slope: Signal
     weight: Signal
+
+    @staticmethod
+    def at(parts: Separated, s: Signal) -> "Quadratics":
+        """Those that touch the log densities at this signal. They need not be concave."""
+        return Quadratics(s, *parts.densities.slopes(s))
+
+    def stand_in(self, parts: Separated) -> tuple[StateSpace, Data]:
+        """The Gaussian system and the data that have these for their log densities."""
+        weight = invertible(self.weight, self.slope, parts.densities.active)
+        return approximating(parts, self.signal, self.slope, weight)
 
     def slope_at(self, s: Signal) -> Signal:
         """The slope at another signal."""
@@ -94,8 +113,6 @@ def refine(passes: Passes, parts: Separated, mode: Signal) -> Refined:
         return (where(better, new, best), jnp.where(better, length, length / 2)), None
 
     zero = jnp.zeros((), mode.dtype)
-    start = (
-        _Round(Refined(first, jnp.ones_like(mode), jnp.zeros((), jnp.int32)), zero, first),
-        zero + 1,
-    )
+    unrefined = Refined(first, jnp.ones_like(mode), jnp.zeros((), jnp.int32))
+    start = _Round(unrefined, zero, first), zero + 1
     return backend.scan(one_round, start, jnp.arange(_ROUNDS))[0][0].refined

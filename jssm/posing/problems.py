@@ -118,10 +118,12 @@ def _case_of_non_gaussian(model: Model, series: Series) -> Case:
     scale, units = (1.0, units) if model._joint else (units[0], np.ones(1))
     observed = tuple(None if x is None else x[present.any(axis=1)] for x in known)
     diffuse, has_level, gauge = _facts(model, observed, units)
+    offset = np.zeros(len(families))
     if has_level and present.any() and set(families) <= set(ADDITIVE):  # This saves digits.
-        y -= y[present.argmax(axis=0), np.arange(len(families))]
+        offset = y[present.argmax(axis=0), np.arange(len(families))]
     counts = int(present.sum()), diffuse, max(model._state_count, 1)
-    return Case(y.reshape(shape), known, gauge, *counts, scale, sampling=series.sampling)
+    centred = (y - offset).reshape(shape)
+    return Case(centred, known, gauge, *counts, scale, offset=offset, sampling=series.sampling)
 
 
 def case_of(model: Model, series: Series) -> Case:

@@ -17,7 +17,10 @@ from jssm.estimation.curvature import Curvature, same_loglik
 from jssm.estimation.differences import curvatures
 from jssm.estimation.problem import Problem, Reading
 from jssm.estimation.program import Chunk
+from jssm.models.binding import check_observed
+from jssm.models.builders import ModelBuilder
 from jssm.models.parameters import Vector
+from jssm.nongaussian.predictive import Predictive
 from jssm.posing.problems import Recipe, pose, sharpened
 
 
@@ -39,7 +42,9 @@ def _problem(one: Fitted, methods: Sequence[str], whole: Series | None = None) -
 
     `whole` is the series with the steps that are to be forecast.
     """
-    whole = one.series if whole is None else whole
+    whole, builder = one.series if whole is None else whole, one.recipe.builder
+    if builder.families and (whole.sampling or not builder.is_built_in):
+        return None
     problem = pose(one.recipe, whole, "auto", len(whole) - len(one.series))
     if not isinstance(problem, Problem) or not math.isfinite(one.loglik):
         return None
@@ -72,24 +77,36 @@ def _trusted(chunk: Chunk, found: Reading, logliks: np.ndarray) -> Iterable[tupl
     return zip(chunk.cases, found.mean, np.maximum(found.var, 0), holds.tolist(), strict=True)
 
 
-def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanAndVar | None]:
-    """The means and variances of the coming steps, (steps, p) each."""
+def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[Any]:
+    """The means and variances of the coming steps, (steps, p) each.
+
+    Observations that are not Gaussian get a `Predictive` instead.
+    """
 
     def problem_of(i: int) -> Problem | None:
-        if fitted[i].recipe.builder.families:
-            return None
+        if isinstance(builder := fitted[i].recipe.builder, ModelBuilder) and builder.families:
+            try:
+                check_observed(builder.model, futures[i], future=True)
+            except ValueError:
+                return None
         whole = fitted[i].series.joined(futures[i], labelled=False)
         return _problem(fitted[i], ("rank_one", "exact"), whole)
 
-    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[MeanAndVar | None]:
-        by_gaps = chunk.objective.method == "rank_one"
+    def work(chunk: Chunk, values: np.ndarray, logliks: np.ndarray) -> Iterable[Any]:
+        objective: Any = chunk.objective
+        by_gaps, families = objective.method == "rank_one", objective.builder.families
         found = chunk.read("gap_estimates" if by_gaps else "predictions", values)
         for case, mean, var, ok in _trusted(chunk, found, logliks):
             stop = len(case.y)
             if by_gaps:  # The coming steps are the last gaps after the first observation.
                 stop -= case.scalars + int(np.isnan(case.y).argmin())
             steps = slice(stop - case.ahead, stop)
-            yield (mean[steps] + case.offset, var[steps]) if ok else None
+            if ok and families:
+                (mean, size), (var, noise) = (np.moveaxis(x[steps], -1, 0) for x in (mean, var))
+                mean = np.where(np.isinf(var), np.nan, mean + case.offset)
+                yield Predictive(mean, np.sqrt(var), size, noise, families)
+            else:
+                yield (mean[steps] + case.offset, var[steps]) if ok else None
 
     return _each(fitted, problem_of, work)
 
@@ -99,7 +116,9 @@ def components(fitted: Sequence[Fitted], statistic: str) -> list[np.ndarray | No
     means = statistic == "mean"
 
     def problem_of(i: int) -> Problem | None:
-        problem = None if fitted[i].recipe.builder.families else _problem(fitted[i], ("exact",))
+        if "student_t" in fitted[i].recipe.builder.families:  # Its noise needs the data themselves.
+            return None
+        problem = _problem(fitted[i], ("exact",))
         # The offset belongs to one component or another, so here it stays in.
         return problem and problem._replace(case=problem.case._replace(y=fitted[i].series.y))
 

@@ -65,11 +65,9 @@ def predictive_after(model: Any, params: Any, past: Series, future: Series) -> A
 
 
 def _stretch_of(inputs: Series, system: NonGaussian | None) -> Stretch:
-    return (
-        Stretch(inputs, None)
-        if system is None
-        else Stretch(_with_sizes(inputs, system), system.ssm)
-    )
+    if system is None:
+        return Stretch(inputs, None)
+    return Stretch(_with_sizes(inputs, system), system.ssm)
 
 
 def _with_sizes(inputs: Series, system: NonGaussian) -> Series:
@@ -117,16 +115,12 @@ class ApproximatedHistory(History):
     @functools.cached_property
     def smoothed(self) -> Smoothed:
         found, y = smoothed(*self._approximations.at_mode, self._part_columns), self.whole.y
-        names = np.array(
-            [name if isinstance(name, str) else "" for name in columns_of(self.system)]
-        )
+        names = np.array([x if isinstance(x, str) else "" for x in columns_of(self.system)])
         own, seen = (names == "student_t")[None], ~np.isnan(y)
         mean, sd = (np.where(names == GAUSSIAN, x, 0) for x in found.noise)
         if own.any():
-            df, scale = (
-                self._sizes(self.system, len(y)),
-                np.sqrt(_noise_variances(self.ssm, len(y))),
-            )
+            df = self._sizes(self.system, len(y))
+            scale = np.sqrt(_noise_variances(self.ssm, len(y)))
             with np.errstate(all="ignore"):
                 alone = scale * np.where(df > 2, np.sqrt(df / (df - 2)), np.inf)
             mean = np.where(own & seen, y - found.signal.mean, mean)

@@ -155,15 +155,17 @@ def forecast(fits: Any, steps: int, exog: Any, times: Any, given: dict[str, Any]
     fitted = {i: one for i, one in fits._fitted().items() if one.recipe.builder.can_pad}
 
     def future(i: int) -> Series:
-        return inputs[i].ahead(steps, exog[i], times[i], sizes[i] or None)
+        return inputs[i].ahead(steps, exog[i], times[i], sizes[i])
 
     def block(i: int) -> _Block:
-        if pair := quick.get(i):
-            kinds.add(())
-            return np.array([pair[0], np.sqrt(pair[1])]), Stretch(futures[i], None).labels
-        one = fits[i].forecast(steps, exog=exog[i], times=times[i], **sizes[i])
-        kinds.add(families := getattr(one._distribution, "families", ()))
-        return np.array(one._distribution[: 4 if families else 2]), one._labels
+        if own := quick.get(i):
+            own = own if isinstance(own, Predictive) else (own[0], np.sqrt(own[1]))
+            labels = Stretch(futures[i], None).labels
+        else:
+            one = fits[i].forecast(steps, exog=exog[i], times=times[i], **sizes[i])
+            own, labels = one._distribution, one._labels
+        kinds.add(families := getattr(own, "families", ()))
+        return np.array(own[: 4 if families else 2]), labels
 
     futures = {i: _labelled(fits, i, future) for i in inputs}
     found = reading.forecasts([*fitted.values()], [futures[i] for i in fitted])

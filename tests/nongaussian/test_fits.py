@@ -131,6 +131,52 @@ def test_in_a_batch_only_the_series_at_fault_are_marked():
     )
 
 
+def batch_of(kind):
+    """A model, three series, and the arguments of their fit and of their forecast."""
+    rng, s = walk(3)
+    signals = [s, s[::-1] - 2, np.roll(s, 9)]
+    if kind == "poisson":
+        model, ahead = jssm.Level() + jssm.Seasonal(4, fixed=True) + jssm.Poisson(), [1, 7, 0.1]
+        series, given = [rng.poisson(2 * np.exp(x)) for x in signals], {"exposure": 2}
+        return model, series, given, {"exposure": np.tile(ahead, (3, 1))}
+    if kind == "binomial":
+        series = [rng.binomial(9, 1 / (1 + np.exp(-x))) for x in signals]
+        return jssm.Level() + jssm.Binomial(), series, {"trials": 9}, {}
+    if kind == "student_t":
+        series = [1e3 + x + 0.1 * rng.standard_t(5, len(x)) for x in signals]
+        return jssm.Level() + jssm.StudentT(), series, {"fixed": {"student_t.df": 5}}, {}
+    noise = jssm.independent(jssm.Gamma(), series="a") + jssm.independent(
+        jssm.Irregular(), series="b"
+    )
+    series = [{"a": rng.gamma(8, np.exp(x) / 8), "b": rng.normal(x, 0.3)} for x in signals]
+    return jssm.independent(jssm.Level()) + noise, [*map(pd.DataFrame, series)], {}, {}
+
+
+SLOW = [pytest.param(x, marks=pytest.mark.exhaustive) for x in ("binomial", "student_t", "mixed")]
+
+
+@pytest.mark.parametrize("kind", ["poisson", *SLOW])
+def test_a_batch_is_read_at_once_with_the_results_of_its_single_fits(kind, monkeypatch):
+    model, series, given, ahead = batch_of(kind)
+    series[0] = series[0] * 1.0
+    series[0][20:23] = np.nan
+    fits = jssm.fit_many(model, series, **given)
+    with monkeypatch.context() as patch:
+        patch.delattr(jssm.Fit, "forecast")
+        together = fits.forecast(3, **ahead)
+    parts = fits.components("sd", long=True), fits.components(long=True)
+    for i, fit in enumerate(fits):
+        alone = fit.forecast(3, **{name: x[i] for name, x in ahead.items()})
+        for read in (lambda f: f.mean, lambda f: f.sd, lambda f: f.quantile(0.9)):
+            own = np.asarray(read(together)).reshape(3, 3, -1)[:, i]
+            np.testing.assert_allclose(own, np.reshape(read(alone), (3, -1)), rtol=1e-8)
+        for table, statistic in zip(parts, ("sd", "mean"), strict=True):
+            own, expected = table[table.iloc[:, 0] == i], fit.components(statistic)
+            for name in dict.fromkeys(expected.columns.get_level_values(0)):
+                found = np.sort(own[name]), np.sort(np.ravel(expected[name]))
+                np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-9)
+
+
 def test_a_backtest_forecasts_counts_as_a_fit_at_its_origin_does():
     y, exposure = counts()
     found = jssm.backtest(COUNTS, y, exposure=exposure, steps=2, origins=2, refit=False).to_frame()
