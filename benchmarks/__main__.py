@@ -5,7 +5,7 @@ import os
 from typing import NamedTuple
 
 JOBS = """
-    sitting m3 gaps auto autoarima function drifting hourly summary compile
+    sitting m3 gaps auto autoarima function drifting counts hourly summary compile
     loglik gradient fit smooth level factors vmap shared sparse
 """.split()  # noqa: SIM905
 

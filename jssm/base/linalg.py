@@ -90,7 +90,7 @@ def psd_factor(cov: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
 
 
 def _gauss_jordan(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
-    """For each column: its pivot's row and value, and the multiples of that row that clear it."""
+    """For each column: its pivot, a one at that row, and the multiples of the row that clear it."""
     index = xp.arange(len(matrix))
 
     def clear_column(carry: tuple[Array, ...], j: Array) -> tuple[Any, Any]:
@@ -99,8 +99,9 @@ def _gauss_jordan(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
         rows = rows - xp.outer(multiples, row)
         column = rows[:, j]
         i = xp.argmax(xp.where(left, xp.abs(column), -1))
-        multiples = xp.where(index == i, 0, column / column[i])
-        return (rows, left & (index != i), multiples, rows[i]), (i, column[i], multiples)
+        pivot, place = column[i], index == i
+        multiples = xp.where(place, 0, column / pivot)
+        return (rows, left & ~place, multiples, rows[i]), (pivot, place, multiples)
 
     zero = xp.zeros_like(matrix[0])
     return backend.scan(clear_column, (matrix, index >= 0, zero, zero), index)[1]
@@ -109,19 +110,18 @@ def _gauss_jordan(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
 @compiled
 def solve(matrix: Float[Array, "k k"], b: Float[Array, " k"]) -> Float[Array, " k"]:
     """A differentiable linear solve with partial pivoting, which a kernel can hold: no LAPACK."""
-    rows, pivots, multiples = _gauss_jordan(xp.stop_gradient(matrix))
-    places = rows[:, None] == xp.arange(len(b))[None]
+    pivots, places, multiples = _gauss_jordan(xp.stop_gradient(matrix))
+    places = places.astype(matrix.dtype)
+
+    def subtract(x: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return x - pair[0] * xp.sum(pair[1] * x), None
 
     def forwards(_: Any, b: Array) -> Array:
-        b = backend.fori_loop(0, len(b), lambda j, b: b - multiples[j] * b[rows[j]], b)
-        return b[rows] / pivots
+        return xp.sum(places * backend.scan(subtract, b, (multiples, places))[0][None], 1) / pivots
 
     def transposed(_: Any, b: Array) -> Array:
-        def undo(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            return x - xp.where(step[0], xp.sum(step[1] * x), 0), None
-
-        x = xp.sum(xp.where(places, (b / pivots)[:, None], 0), axis=0)
-        return backend.scan(undo, x, (places, multiples), reverse=True)[0]
+        x = xp.sum(places * (b / pivots)[:, None], 0)
+        return backend.scan(subtract, x, (places, multiples), reverse=True)[0]
 
     return lax.custom_linear_solve(lambda x: xp.sum(matrix * x[None], 1), b, forwards, transposed)
 

@@ -111,7 +111,7 @@ class RankOneObjective(Objective):
         sizes = buffer, columns, len(builder.regressors(case.known))
         if own or builder.rounded is None:
             return RankOneObjective(builder, builder, *sizes, len(builder.unit_roots.polynomial))
-        return RankOneObjective(builder, None, *sizes, builder.rounded[0].seasons.shape[1])
+        return RankOneObjective(builder, None, *sizes, builder.rounded[0].spectra.shape[-1])
 
     @property
     def _roots(self) -> UnitRoots:

@@ -10,7 +10,6 @@ period and the two linear maps are arrays.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jssm.base.arrays import multiply
 from jssm.base.sizes import pad_steps, round_up, round_up_to
 from jssm.models.constraints import Numbers, Variance, from_reflections, of_tanh
 from jssm.models.matrices import Free
@@ -51,33 +49,40 @@ class _FourGroups(Free):
 ROUNDED_SPACE = ParameterSpace((_FourGroups(("",) * _STARTS[-1], ()), Variance(("",) * _VARIANCES)))
 
 
+def _filtered(
+    acovs: Float[Array, "2 lags"], polynomials: Float[Array, "2 k"], step: Any
+) -> Float[Array, "2 lags"]:
+    """The autocovariances of two series, each after its polynomial in the lag `step`."""
+    k, lags = polynomials.shape[1], acovs.shape[1]
+    apart = jnp.abs(np.arange(lags)[None] - step * np.arange(1 - k, k)[:, None])
+    moved = acovs.at[:, apart].get(mode="fill", fill_value=0)
+    return jnp.sum(jax.vmap(spectrum)(polynomials)[..., None] * moved, axis=1)
+
+
 class RoundedForm(NamedTuple):
     """A model as arrays, whose parameters are those of `ROUNDED_SPACE`."""
 
-    seasons: Float[np.ndarray, "seasons lags"]  # one at lags 0, s and 2 s
-    # Of v and of u for each variance at one, moved by each of those lags both ways and added.
-    spectra: Float[np.ndarray, "2 seasons variances lags"]
+    period: Int[np.ndarray, ""]
+    spectra: Float[np.ndarray, "2 variances lags"]  # of v and of u, for each variance at one
     has_lags: Bool[np.ndarray, " 2"]  # in phi or Phi, and at all
 
     def arma(self, values: Float[Array, " k"]) -> Arma:
         """The differenced series' ARMA form at these parameters."""
-        (count, lags), signs = self.seasons.shape, np.where(_IS_MA, 1, -1)
-        acovs = jnp.sum(values[None, None, _STARTS[-1] :, None] * self.spectra, axis=2)
-
-        def filtered(own: Array, seasonal: Array, moved: Array) -> Array:
-            acov = jnp.sum(spectrum(seasonal[:count])[count - 1 :, None] * moved, axis=0)
-            both_sides = jnp.concatenate([acov[_WIDTH:0:-1], acov, jnp.zeros(_WIDTH)])
-            terms = (x * both_sides[j : j + lags] for j, x in enumerate(spectrum(own)))
-            return functools.reduce(jnp.add, terms)
+        lags, signs = self.spectra.shape[-1], np.where(_IS_MA, 1, -1)
+        acovs = jnp.sum(values[None, _STARTS[-1] :, None] * self.spectra, axis=1)
+        one = jnp.eye(1, lags, dtype=values.dtype)[0]
 
         def with_lags() -> tuple[Array, Array]:
             coefficients = signs * values[: _STARTS[-1]].reshape(4, _WIDTH)
             factors = jnp.pad(coefficients, ((0, 0), (1, 0)), constant_values=1)
-            parts = jax.vmap(filtered)(factors[:2], factors[2:], acovs)
-            spread = jnp.sum(factors[2, :count, None] * self.seasons, axis=0)
-            return parts.sum(axis=0), multiply(factors[0], spread)[:lags]
+            own, seasonal = factors[:2], factors[2:, : _ORDERS[2] + 1]
+            parts = _filtered(_filtered(acovs, seasonal, self.period), own, 1)
+            at = np.arange(own.shape[1])[:, None] + self.period * np.arange(seasonal.shape[1])[None]
+            return parts.sum(axis=0), (0 * one).at[at].add(
+                jnp.outer(own[0], seasonal[0]), mode="drop"
+            )
 
-        found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs[:, 0].sum(0), self.seasons[0]))
+        found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs.sum(axis=0), one))
         return Arma(found[0], found[1], has_ar=self.has_lags[0])
 
 
@@ -112,11 +117,9 @@ def rounded(
     lags = round_up_to(needed, (*_COMPACT_LAGS * compact, round_up(needed, _FEWEST_LAGS)))
     if len(inside) > _VARIANCES or lags > _MOST_LAGS:
         return None
-    moves, at = (period or 1) * np.arange(max(_ORDERS[2:]) + 1)[:, None], np.arange(lags)
-    spectra, seasons = np.zeros((2, len(moves), _VARIANCES, lags)), at == moves
+    spectra = np.zeros((2, _VARIANCES, lags))
     for j, (acov, is_inside) in enumerate(zip(each, inside.values(), strict=True)):
-        acov = pad_steps(acov, lags + int(moves.max()), 0.0)
-        spectra[int(is_inside), :, j] = acov[abs(at - moves)] + (moves > 0) * acov[at + moves]
+        spectra[int(is_inside), j] = pad_steps(acov, lags, 0.0)
     groups = [place // _WIDTH for place in places if place < _STARTS[-1]]
     has_lags = np.array([0 in groups or 2 in groups, bool(groups)])
-    return RoundedForm(seasons.astype(float), spectra, has_lags), np.array(places)
+    return RoundedForm(np.array(period or 1), spectra, has_lags), np.array(places)

@@ -25,6 +25,7 @@ from jssm.system.families import FAMILIES
 from jssm.system.observations import prepare
 
 _ROUNDING = 16 * np.finfo(float).eps
+_MOST_MODELS = 512  # A batch whose orders were chosen has some hundreds.
 LARGE = 128  # From this many series on, a batch repays programs that are made for its model alone.
 
 
@@ -38,12 +39,12 @@ class Recipe(NamedTuple):
     found: dict[Any, Any]  # what has been worked out for one series, and holds for others
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_MOST_MODELS)
 def _builder(model: Model) -> ModelBuilder:
     return ModelBuilder(model)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_MOST_MODELS)
 def model_recipe(model: Model, large: bool, *held: tuple[str, ...], own: bool = False) -> Recipe:
     """The recipe for a model, with parameters such that each of the given sets can be held."""
     space = model._space.separating(*held)
@@ -64,7 +65,7 @@ def recipe_at(model: Any, params: Any, large: bool, fixed: tuple[str, ...]) -> R
     return function_recipe(model, params, large)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_MOST_MODELS)
 def _diffuse_count(model: Model, shapes: tuple[tuple[int, ...] | None, ...]) -> int:
     known = tuple(None if shape is None else np.zeros((1, *shape)) for shape in shapes)
     blocks = model._blocks(_builder(model).example, known)
@@ -78,7 +79,7 @@ def _facts(model: Model, known: Known, units: np.ndarray) -> tuple[int, bool, np
     return diffuse, has_level, model._gauge(known, units)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_MOST_MODELS)
 def _plain_facts(model: Model) -> tuple[int, bool, np.ndarray]:
     """`_facts` for one series with no regressors or times, found once for a whole batch."""
     return _facts(model, (None,) * len(model._components), np.ones(1))

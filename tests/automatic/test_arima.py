@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jssm
+from jssm.estimation import chunks
+from jssm.routes.checked import Accuracy
 
 NILE = jssm.datasets.nile()
 
@@ -181,3 +183,20 @@ def test_dummies_and_interventions_stand_beside_it():
     fit = jssm.fit(model, y, exog=pd.DataFrame({"kind": kind}))
     np.testing.assert_allclose(fit.coefficients().estimate, [4, -2, 0, 6], atol=0.9)
     assert fit.candidates.constant.all()  # It stands for the first level.
+
+
+def test_where_a_start_leads_onto_a_unit_root_the_fit_keeps_to_the_candidate_s_maximum(monkeypatch):
+    """The search from all the starts is made to fail as it does there."""
+    y, search = simulated(1, 80, ar=0.7), chunks.search
+
+    def failing(chunk, *rest):
+        doubted = Accuracy.of_shortcut(np.False_)
+        found, is_candidate = search(chunk, *rest), chunk.cases[0].held is not None
+        return found if is_candidate else [one._replace(accuracy=doubted) for one in found]
+
+    monkeypatch.setattr(chunks, "search", failing)
+    fit = jssm.fit(jssm.AutoARIMA(d=0, max_q=0, constant=False), y)
+    peer = SARIMAX(y, order=fit.model.order).fit(disp=False)
+    assert (fit.status, fit.method) == ("converged", "rank_one")
+    assert fit.loglik == pytest.approx(peer.llf, abs=1e-6)
+    np.testing.assert_allclose([*fit.params.values()], peer.params, atol=1e-3)

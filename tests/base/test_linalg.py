@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.base.linalg import compress, principal_axes
+from jssm.base.linalg import compress, principal_axes, solve
 from tests.systems import random_system
 
 
@@ -30,3 +30,11 @@ def test_no_lapack_call_is_batched_over_series_or_over_time(function):
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 7), (ssm, y))
     text = jax.jit(jax.vmap(run)).lower(*batch).as_text()
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', text)) == {"0"}
+
+
+def test_a_solve_that_needs_pivots_has_the_value_and_both_derivatives_of_lapack_s():
+    rng = np.random.default_rng(0)
+    matrix, b = rng.normal(size=(6, 6)) * (1 - np.eye(6)), rng.normal(size=6)
+    for how in (lambda f: f, lambda f: jax.jacfwd(f, (0, 1)), lambda f: jax.jacrev(f, (0, 1))):
+        found, expected = (how(f)(matrix, b) for f in (solve, jax.numpy.linalg.solve))
+        chex.assert_trees_all_close(found, expected, rtol=1e-10, atol=1e-12)

@@ -11,6 +11,7 @@ import os
 import runpy
 import socket
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -106,6 +107,16 @@ def own_sharding(mesh):
     return [np.hstack(jax.jit(way)(VARIANCES, data)).tolist() for way, data in ways]
 
 
+def automatic(mesh):
+    """What the automatic functions give for a ragged batch."""
+    series = ragged()[1:7]
+    with warnings.catch_warnings(action="ignore"):
+        fits = jssm.fit_many(jssm.AutoARIMA(max_p=1, max_q=1), series, mesh=mesh)
+        forecast = jssm.auto_forecast(series, 2, mesh=mesh)
+        tested = jssm.backtest(MODEL, series, origins=3, refit=False, mesh=mesh)
+    return [fits.loglik.tolist(), np.ravel(forecast.mean).tolist(), [tested.mase, tested.rmse]]
+
+
 def main():
     file = Path(sys.argv.pop(1))
     # By default the collectives listen on the address of the machine's name.
@@ -114,6 +125,9 @@ def main():
     calls = count_calls_by_device()
     example = runpy.run_path(str(EXAMPLE))
     mesh, process = example["mesh"], jax.process_index()
+    if file.stem.startswith("automatic"):
+        file.write_text(json.dumps(automatic(mesh)))
+        return
     found = {name: summary(example[name]) for name in ("apart", "together")}
     found["local_fits"] = summary(example["local"])
     found["errors"] = [example[n].std_errors().to_numpy().tolist() for n in ("together", "local")]

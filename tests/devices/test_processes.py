@@ -21,12 +21,12 @@ from tests.devices import on_a_mesh
 from tests.devices.on_a_mesh import EXAMPLE, MODEL, ROWS, VARIANCES, ragged, summary
 
 
-def launch(folder, devices, *arguments):
+def launch(folder, devices, *arguments, name=""):
     """Start a process with so many devices for each list of arguments, and return the findings."""
     env = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
     flags = f"{env.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
     env |= {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
-    files = [folder / f"{i}.json" for i in range(len(arguments))]
+    files = [folder / f"{name}{i}.json" for i in range(len(arguments))]
     with contextlib.ExitStack() as stack:
         processes = []
         for file, own in zip(files, arguments, strict=True):
@@ -52,12 +52,16 @@ def one_process(tmp_path_factory):
     return launch(tmp_path_factory.mktemp("mesh"), 2, [])
 
 
-@pytest.fixture(scope="module")
-def two_processes(tmp_path_factory):
+def launch_two(folder, **options):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         common = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
-    return launch(tmp_path_factory.mktemp("mesh"), 2, *([*common, "--process", i] for i in "01"))
+    return launch(folder, 2, *([*common, "--process", i] for i in "01"), **options)
+
+
+@pytest.fixture(scope="module")
+def two_processes(tmp_path_factory):
+    return launch_two(tmp_path_factory.mktemp("mesh"))
 
 
 @pytest.fixture(params=["one_process", "two_processes"])
@@ -70,6 +74,14 @@ def test_every_process_gets_the_fits_of_one_device(findings, on_one_device):
     for found in findings:
         for name, expected in on_one_device.items():
             np.testing.assert_equal(found[name], expected)
+
+
+@pytest.mark.exhaustive
+def test_every_process_gets_the_automatic_results_of_one_device(tmp_path):
+    expected = np.concatenate(on_a_mesh.automatic(None))
+    assert np.isfinite(expected).sum() == 5 + 10 + 2
+    for found in launch_two(tmp_path, name="automatic"):
+        np.testing.assert_allclose(np.concatenate(found), expected, rtol=1e-10)
 
 
 def test_processes_with_their_own_series_share_parameters_and_their_errors(findings):

@@ -29,3 +29,10 @@ def test_a_slope_that_ends_at_an_edge_is_not_called_converged():
 def test_a_start_that_is_not_finite_stops_at_once():
     end = minimise(lambda x: jnp.log(x[0]), [-1.0])
     assert (bool(end.converged), int(end.steps)) == (False, 1)
+
+
+def test_a_flat_direction_is_learned_in_a_few_steps():
+    curvature = np.array([4, 0.1, 0.01])
+    end = minimise(lambda x: jnp.sum(curvature * x**2) / 2, [0.3, 0.3, 0.3])
+    np.testing.assert_allclose(end.x, 0, atol=1e-5)
+    assert end.steps <= 12

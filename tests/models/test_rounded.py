@@ -1,7 +1,11 @@
 """Models as data: many share one program, and each still gets its own likelihood."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from statsmodels.tsa.arima.params import SARIMAXParams
+from statsmodels.tsa.arima.specification import SARIMAXSpecification
 
 import jssm
 from jssm.models.builders import ModelBuilder
@@ -46,3 +50,21 @@ def test_free_numbers_mean_the_same_in_the_rounded_space(model):
 )
 def test_other_models_keep_a_program_of_their_own(model):
     assert ModelBuilder(model).rounded is None
+
+
+@pytest.mark.parametrize("compact", [False, True])
+@pytest.mark.parametrize(
+    ("order", "seasonal"), [((3, 1, 3), (2, 0, 2, 12)), ((5, 0, 2), (1, 1, 2, 2))]
+)
+def test_the_form_has_the_polynomials_of_statsmodels(order, seasonal, compact):
+    form, places = rounded(jssm.ARIMA(order, seasonal), compact)
+    values = np.zeros(len(ROUNDED_SPACE.names))
+    values[places] = np.random.default_rng(0).uniform(0.1, 0.15, len(places))
+    orders = {"order": order, "seasonal_order": seasonal}
+    params = SARIMAXParams(SARIMAXSpecification(**orders, validate_specification=False))
+    params.params = values[places]
+    ar, ma = params.reduced_ar_poly.coef, params.reduced_ma_poly.coef
+    acov = params.sigma2 * np.correlate(ma, ma, "full")[len(ma) - 1 :]
+    found = jax.tree.map(jnp.asarray, form).arma(jnp.asarray(values))
+    for own, expected in ((found.ar, ar), (found.acov, acov)):
+        np.testing.assert_allclose(own, np.pad(expected, (0, len(own) - len(expected))), atol=1e-15)
