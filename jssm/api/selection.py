@@ -68,7 +68,8 @@ class SelectingCall(Call):
             problem = self._pose(i)
             if isinstance(problem, Estimate) or self._searches[i].general:
                 return problem
-            return problem._replace(objectives=problem.objectives[:1])
+            ways = tuple(way for way in problem.objectives if way.method == "rank_one")
+            return problem._replace(objectives=ways or problem.objectives)
 
         def unreliable(found: dict[int, Estimate]) -> list[int]:
             return [i for i in sorted(found) if found[i].note == UNRELIABLE]

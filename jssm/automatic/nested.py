@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from jssm.automatic.batches import shared_recipe
 from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
+from jssm.models.rounded import ORDERS
 from jssm.posing.problems import Recipe
 
 Lags = tuple[int, int, int, int]  # p, q, P and Q
@@ -42,7 +43,7 @@ def widest(lags: Lags, most: tuple[int, int]) -> Lags:
 
 def slightly_wider(lags: Lags, most: tuple[int, int], constant: bool) -> Lags:
     """Orders that hold these and take about as long, in the form of `models/rounded.py`."""
-    p, q, P, Q = widest(lags, most)
+    p, q, P, Q = widest(lags, ORDERS[:2] if max(lags[:2]) <= ORDERS[0] else most)
     if P and lags[0] <= _FEW and lags[1] <= _FEW - constant:
         p, q = _FEW, _FEW - constant
     return (p, q, P, Q) if lags[0] or lags[2] else (0, q, 0, Q)

@@ -25,10 +25,10 @@ from jssm.models.model import Model
 from jssm.models.parameters import ParameterSpace
 from jssm.models.reduced_form import Arma, spectrum
 
-_ORDERS, _VARIANCES = (5, 5, 2, 2), 6  # p, q, P and Q
+ORDERS, _VARIANCES = (5, 5, 2, 2), 6  # p, q, P and Q
 _FEWEST_LAGS, _MOST_LAGS = 32, 64
 _COMPACT_LAGS = 8, 16, 28  # for monthly models with no seasonal lag, with one and with two
-_WIDTH = max(_ORDERS)
+_WIDTH = max(ORDERS)
 _STARTS = [_WIDTH * i for i in range(5)]
 _IS_MA = np.array([False, True, False, True])[:, None]
 
@@ -75,7 +75,7 @@ class RoundedForm(NamedTuple):
         def with_lags() -> tuple[Array, Array]:
             coefficients = signs * values[: _STARTS[-1]].reshape(4, _WIDTH)
             factors = jnp.pad(coefficients, ((0, 0), (1, 0)), constant_values=1)
-            own, seasonal = factors[:2], factors[2:, : _ORDERS[2] + 1]
+            own, seasonal = factors[:2], factors[2:, : ORDERS[2] + 1]
             parts = _filtered(_filtered(acovs, seasonal, self.period), own, 1)
             at = np.arange(own.shape[1])[:, None] + self.period * np.arange(seasonal.shape[1])[None]
             return parts.sum(axis=0), (0 * one).at[at].add(
@@ -100,7 +100,7 @@ def rounded(
         groups: Any = part._constraints()
         if (lagged := part._lag_orders) is not None:
             *orders, step = lagged
-            if period is not None or np.greater(orders, _ORDERS).any():
+            if period is not None or np.greater(orders, ORDERS).any():
                 return None
             places += [_STARTS[i] + lag for i, order in enumerate(orders) for lag in range(order)]
             period, groups = step, groups[-1:]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jssm.base.status import FitStatus, Route
 from jssm.data.series import Series
@@ -103,7 +104,14 @@ def _signal_noise(signal: np.ndarray, additive: bool) -> float:
     return float(np.median(steps[steps > 0]) if additive else steps.mean()) / 2
 
 
-def _case_of_non_gaussian(model: Model, series: Series) -> Case:
+def _where_it_matters(known: Known, present: Bool[np.ndarray, "n *p"], ahead: int) -> Known:
+    """The rows with an observation or a forecast. A constant regressor must be so in both."""
+    rows = present.any(axis=tuple(range(1, present.ndim)))
+    rows = rows | (np.arange(len(rows)) >= len(rows) - ahead)
+    return tuple(None if x is None else x[rows] for x in known)
+
+
+def _case_of_non_gaussian(model: Model, series: Series, ahead: int) -> Case:
     """No factor scales all the noise, so the size of the case stands as the scale of the search."""
     families, known, shape = model._column_families, model._known(series), series.y.shape
     y = series.y.reshape(len(series), len(families)).copy()
@@ -117,8 +125,7 @@ def _case_of_non_gaussian(model: Model, series: Series) -> Case:
         [_signal_noise(x, f in ADDITIVE) for x, f in zip(signal.T, families, strict=True)]
     )
     scale, units = (1.0, units) if model._joint else (units[0], np.ones(1))
-    observed = tuple(None if x is None else x[present.any(axis=1)] for x in known)
-    diffuse, has_level, gauge = _facts(model, observed, units)
+    diffuse, has_level, gauge = _facts(model, _where_it_matters(known, present, ahead), units)
     offset = np.zeros(len(families))
     if has_level and present.any() and set(families) <= set(ADDITIVE):  # This saves digits.
         offset = y[present.argmax(axis=0), np.arange(len(families))]
@@ -127,10 +134,10 @@ def _case_of_non_gaussian(model: Model, series: Series) -> Case:
     return Case(centred, known, gauge, *counts, scale, offset=offset, sampling=series.sampling)
 
 
-def case_of(model: Model, series: Series) -> Case:
-    """A series as a search for this model's parameters takes it."""
+def case_of(model: Model, series: Series, ahead: int = 0) -> Case:
+    """A series as a search for this model's parameters takes it, or a forecast `ahead` steps."""
     if model._family_of:
-        return _case_of_non_gaussian(model, series)
+        return _case_of_non_gaussian(model, series, ahead)
     y, known = series.y, model._known(series)
     present = ~np.isnan(y)
     units: Any = None
@@ -138,9 +145,7 @@ def case_of(model: Model, series: Series) -> Case:
         diffuse, has_level, gauge = _plain_facts(model)
     else:
         units = np.array([_noise_size(column) for column in y.T] if y.ndim == 2 else [1.0])
-        rows = present if y.ndim == 1 else present.any(axis=1)
-        observed = tuple(None if x is None else x[rows] for x in known)
-        diffuse, has_level, gauge = _facts(model, observed, units)
+        diffuse, has_level, gauge = _facts(model, _where_it_matters(known, present, ahead), units)
     counts = int(np.count_nonzero(present)), diffuse, max(model._state_count, 1)
     if not counts[0]:
         return Case(y, known, gauge, *counts)
@@ -227,7 +232,7 @@ def pose(recipe: Recipe, series: Series, method: str, ahead: int = 0) -> Problem
                 case = case._replace(sampling=series.sampling)
         else:
             _check_columns(series)
-            case = case_of(builder.model, series)
+            case = case_of(builder.model, series, ahead)
         if case.scalars <= case.diffuse:
             return Estimate.too_short(case.scalars, case.diffuse)
         case = case._replace(ahead=ahead) if ahead else case

@@ -43,7 +43,7 @@ def _problem(one: Fitted, methods: Sequence[str], whole: Series | None = None) -
     `whole` is the series with the steps that are to be forecast.
     """
     whole, builder = one.series if whole is None else whole, one.recipe.builder
-    if builder.families and (whole.sampling or not builder.is_built_in):
+    if builder.families and (whole.sampling or not isinstance(builder, ModelBuilder)):
         return None
     problem = pose(one.recipe, whole, "auto", len(whole) - len(one.series))
     if not isinstance(problem, Problem) or not math.isfinite(one.loglik):

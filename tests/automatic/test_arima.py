@@ -121,6 +121,11 @@ def test_no_order_needs_a_program_of_its_own(nile, compilations):
     assert compilations == []
 
 
+def test_high_limits_on_the_orders_cost_no_program_until_they_are_used(nile, compilations):
+    assert jssm.fit(jssm.AutoARIMA(max_p=8, max_q=7), NILE).model == nile.model
+    assert not compilations
+
+
 def test_a_series_that_cannot_be_fitted_gets_a_status():
     series = {"fine": NILE.to_numpy(), "flat": np.full(30, 2.0), "empty": np.full(9, np.nan)}
     series |= {"infinite": [1, np.inf, 2], "two": [1.0, 3.0], "line": np.arange(30.0)}

@@ -46,6 +46,18 @@ def test_forecasts_with_gaps_and_regressors(model, monkeypatch):
         assert_allclose(found.sd[i] ** 2, expected.forecast_cov[40:, 0, 0], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "noise", [jssm.Irregular(), pytest.param(jssm.StudentT(), marks=pytest.mark.exhaustive)]
+)
+def test_a_regressor_that_has_been_constant_may_change_in_the_steps_ahead(noise, monkeypatch):
+    never_alone(monkeypatch)
+    y, ahead = 100 + X[:40].T * [[1], [2]], np.array([[1.0], [0], [2]])
+    fixed = {"student_t.df": 1e12} if "student_t.df" in noise.param_names else None
+    fits = jssm.fit_many(jssm.Regression() + noise, y, exog=np.ones((40, 1)), fixed=fixed)
+    found = fits.forecast(3, exog=ahead).mean
+    assert_allclose(found, np.outer(ahead, y.mean(axis=1)), rtol=1e-8, atol=1e-8)
+
+
 def test_an_effect_that_has_not_begun_is_left_to_the_single_series():
     with pytest.warns(UserWarning, match="unidentified"):
         fits = jssm.fit_many(LEVEL + jssm.Intervention(42), PANEL)
