@@ -95,8 +95,8 @@ def test_two_threads_keep_their_own_results_precision_and_warnings():
 def test_working_copies_are_held_for_a_few_chunks_alone(monkeypatch):
     alive, counts, case_of = weakref.WeakValueDictionary(), [], posing.case_of
 
-    def watched(model, inputs):
-        case = case_of(model, inputs)
+    def watched(*given):
+        case = case_of(*given)
         alive[len(counts)] = case.y
         counts.append(len(alive))
         return case
