@@ -42,8 +42,8 @@ def _learned(inverse: Float[Array, "k k"], s: Point, y: Point) -> Float[Array, "
     """The inverse Hessian, updated so that it maps the change y in the gradient to the step s.
 
     BFGS is slow to learn that a direction is flatter than it thought, as that of a small variance
-    is. The symmetric rank-one formula is quick, and in just that case it stays positive definite
-    (Al-Baali, 1993). Both are in Broyden's family, whose members differ by a multiple of v v'.
+    is. The symmetric rank-one formula is quick, and in just that case it stays positive definite.
+    Both are in Broyden's family, whose members differ by a multiple of v v'.
     """
     Hy, rho = inverse @ y, 1 / jnp.sum(s * y)
     ratio = rho * jnp.sum(y * Hy)  # of the curvature that was found to that which was expected
