@@ -32,7 +32,13 @@ def gram(factor: Float[Array, "... k w"]) -> Float[Array, "... k k"]:
 
 def variances(cov: Float[Array, "... k k"]) -> Float[Array, "... k"]:
     """The diagonal of each matrix in a stack."""
-    return xp.diagonal(cov, axis1=-2, axis2=-1)
+    k = cov.shape[-1]
+    return cov.reshape(*cov.shape[:-2], k * k)[..., :: k + 1]  # `diagonal` would be a gather.
+
+
+def symmetric_times(matrix: Float[Array, "k k"], X: Float[Array, "k w"]) -> Float[Array, "k w"]:
+    """`matrix @ X`. A single column takes a sum of the rows, which lie in order in memory."""
+    return (X.T @ matrix).T if X.shape[1] == 1 else matrix @ X
 
 
 def flush(value: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

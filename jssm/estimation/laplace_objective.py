@@ -17,6 +17,7 @@ from jssm.estimation.filter_objective import FilterObjective, predictions_task
 from jssm.estimation.problem import Estimate, Evaluation, Reading
 from jssm.inference.importance import degeneracy, weighted_paths
 from jssm.models.builders import Builder
+from jssm.models.parameters import Mask, ParameterSpace, Rows
 from jssm.nongaussian.approximation import worst
 from jssm.nongaussian.densities import Separated, separate
 from jssm.nongaussian.entry import passes_for
@@ -50,7 +51,14 @@ class LaplaceObjective(FilterObjective):
 
     sampling: Sampling | None = None
 
-    reach = 3.0  # Such observations say less about a variance than Gaussian ones do.
+    def units(self, space: ParameterSpace, free: Rows, moves: Mask) -> Rows:
+        """Such observations say little about a variance, and least about a small one.
+
+        So a standard deviation's unit is twice its geometric mean with its largest candidate.
+        """
+        unit = space.units(free, moves)
+        largest = np.maximum(unit, space.candidates.max(axis=0))
+        return np.where(space.is_sd, 2 * np.sqrt(unit * largest), unit)
 
     def most_at_once(self, wide: bool) -> int | None:
         return None if self.sampling else super().most_at_once(wide)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jssm.base.status import FitStatus
 from jssm.estimation.optimiser import Optimiser
 from jssm.kalman.forward import Totals
-from jssm.models.parameters import ParameterSpace
+from jssm.models.parameters import Mask, ParameterSpace, Rows
 from jssm.routes.checked import Accuracy
 
 
@@ -71,7 +71,6 @@ class Objective(abc.ABC):
 
     method: Any  # the name that `Fit.method` reports
     one_kernel: Any = False  # whether a CPU may run a whole search as one kernel
-    reach: Any = 1.0  # the change in a standard deviation that matters, as a multiple of its start
 
     @property
     def model(self) -> Hashable:
@@ -83,6 +82,10 @@ class Objective(abc.ABC):
         if not space.names:  # A program needs one, if only an idle one.
             return ParameterSpace.unconstrained(np.zeros(1)).nameless, np.arange(0)
         return space.nameless, np.arange(len(space.names))
+
+    def units(self, space: ParameterSpace, free: Rows, moves: Mask) -> Rows:
+        """The units in which to search this likelihood from the given starts."""
+        return space.units(free, moves)
 
     def most_at_once(self, wide: bool) -> int | None:
         """How many series one call may take, side by side if `wide`.

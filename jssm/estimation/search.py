@@ -234,10 +234,9 @@ def maximise(chunk: Chunk, rows: np.ndarray, origin: Origin, moves: Mask, limit:
 def _highest(chunk: Chunk, rows: np.ndarray, starts: Starts, settings: Settings) -> Maxima:
     """The best of the searches from every start, and from those in reserve that are plausible."""
     moves = ~chunk.space.among(settings.fixed)
-    reach = np.where(chunk.space.is_sd, chunk.objective.reach, 1)
 
     def search_from(rows: np.ndarray, free: np.ndarray) -> Maxima:
-        unit = chunk.space.units(free, moves) * reach
+        unit = chunk.objective.units(chunk.space, free, moves)
         origin = origin_at(free, unit, starts.scale[rows], starts.at.spare[rows])
         enough, memory = np.full(len(rows), settings.enough), take(starts.at.memory, rows)
         origin = origin._replace(enough=enough, memory=memory)

@@ -20,7 +20,7 @@ from jssm.kalman.records import Belief, Record, Terms
 from jssm.kalman.step import Condition, filter_step
 from jssm.kalman.timeline import Run, Slice, first_steps, make_timeline, scan_run
 from jssm.system.observations import Data
-from jssm.system.sparse import Pattern, Sparse
+from jssm.system.sparse import Pattern, Transition
 from jssm.system.statespace import StateSpace
 
 CONDITIONS: dict[Route, Condition] = {
@@ -185,8 +185,8 @@ def run_forward(
     """Filter the data. Python picks each run's step, so an ordinary run has no diffuse work."""
     timeline = make_timeline(ssm, data)
     belief, turn = _start(ssm, timeline, route)
-    if sparsity is not None:
-        timeline = timeline._replace(T=Sparse.of(timeline.T, sparsity))
+    if route in (Route.EXACT, Route.COLLAPSED) and timeline.T.ndim == 2 and not xp.is_numpy:
+        timeline = timeline._replace(T=Transition.of(timeline.T, sparsity))
     if route in AUGMENTING and route != Route.COLLAPSED:
         runs = (Run(0, runs[-1].stop, False, False, any(run.gaps for run in runs)),)
     sums, cut_short = RunningSums.empty(belief.P.dtype), xp.zeros((), bool)

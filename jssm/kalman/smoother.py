@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from jssm.base.linalg import symmetric
+from jssm.base.linalg import symmetric, symmetric_times
 from jssm.base.namespace import xp
 from jssm.kalman.records import Adjoint, BackwardStep, Record
 from jssm.kalman.timeline import Slice
@@ -42,10 +42,10 @@ def backward_step(later: Adjoint, now: Slice, record: Record) -> BackwardStep:
     """From r[t], N[t] to r[t-1], N[t-1] (5.21, 5.29), and the smoothed state (5.23)."""
     (a, P, _, B, *_), v, K, Z = record.before, record.v, record.K, now.Z
     r, N, precision = later.r, later.N, record.precision
-    L, NK, e = closed_loop(now.T, K, Z), N @ K, precision @ v
+    L, NK, e = closed_loop(now.T, K, Z), symmetric_times(N, K), precision @ v
     LN = L.T @ N
     here = later._replace(r=Z.T @ e + L.T @ r, N=symmetric(Z.T @ precision @ Z + LN @ L))
-    state, Y = a + P @ here.r, P @ LN
+    state, Y = a + symmetric_times(P, here.r), P @ LN
     if B is not None:
         N1 = later.N1
         if record.revealed is None:

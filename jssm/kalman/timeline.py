@@ -43,7 +43,7 @@ class Slice(NamedTuple):
 
     Z: Float[Array, "p m"]
     H: Float[Array, "p p"]
-    T: Any  # (m, m): an array, or on the exact route a `Sparse`
+    T: Any  # (m, m): an array, or on the exact and collapsed routes a `Transition`
     Q: Float[Array, "r r"]
     R: Float[Array, "m r"]
     S: Float[Array, "r p"]

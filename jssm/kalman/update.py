@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jssm.base.linalg import eliminate, symmetric
+from jssm.base.linalg import eliminate, symmetric, symmetric_times
 from jssm.base.namespace import xp
 from jssm.kalman.diffuse import Ordinary, Seen
 from jssm.kalman.records import Belief, Conditioned
@@ -35,7 +35,7 @@ def one_at_a_time(belief: Belief, now: Slice, seen: Seen, ordinary: Ordinary) ->
 
 def moments(P: Float[Array, "m m"], now: Slice, K: Any = None, J: Any = None) -> Moments:
     """The joint covariance of the next state's error under the gain K, and of `J v`."""
-    PZ = P @ now.Z.T
+    PZ = symmetric_times(P, now.Z.T)
     F = now.Z @ PZ + now.H
     if K is None or J is None:
         return now.T @ P @ now.T.T + now.RQR, now.T @ PZ + now.RS, F

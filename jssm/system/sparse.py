@@ -1,4 +1,4 @@
-"""A transition with few nonzero entries, whose product with a matrix costs m^2 and not m^3.
+"""Products with a constant transition. With few nonzero entries, they cost m^2 and not m^3.
 
 Most rows of such a matrix have one or two entries, and their products are scaled rows of the other
 factor. The few full rows, such as a seasonal's sum, are multiplied out. The order of the states
@@ -80,46 +80,56 @@ def _times(fits: Bool[Array, ""], A: Array, X: Array, *, rows: _SparseRows) -> A
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sparse:
-    """A matrix that stands in for an array in `@`, `.T`, `abs` and `**`."""
+class Transition:
+    """A constant matrix that stands in for an array in `@`, `.T`, `abs` and `**`.
+
+    Its transpose is kept beside it, as the compiler would otherwise form that at every step.
+    """
 
     dense: Float[Array, "m m"]
-    fits: Bool[Array, ""]
-    pattern: Pattern = dataclasses.field(metadata={"static": True})
+    transposed: Float[Array, "m m"]
+    fits: Bool[Array, ""] | None = None
+    pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
 
     ndim = 2
 
     @staticmethod
-    def of(T: Float[Array, "m m"], pattern: Pattern) -> "Sparse":
-        """Wrap T, and record whether it and its transpose are zero outside the pattern."""
+    def of(T: Float[Array, "m m"], pattern: Pattern | None) -> "Transition":
+        """Wrap T, and record whether it and its transpose are zero outside any pattern."""
+        if pattern is None:
+            return Transition(T, T.T)
         outside = np.ones((2, *T.shape), bool)
         for side, rows in zip(outside, pattern, strict=True):
             side[np.arange(len(T)), np.array(rows.columns)] = side[list(rows.full)] = False
-        return Sparse(T, jnp.all((T == 0) | ~(outside[0] | outside[1].T)), pattern)
+        return Transition(T, T.T, jnp.all((T == 0) | ~(outside[0] | outside[1].T)), pattern)
 
     @property
-    def T(self) -> "Sparse":
+    def T(self) -> "Transition":
         """The transpose."""
-        return Sparse(self.dense.T, self.fits, self.pattern[::-1])
+        pattern = self.pattern and self.pattern[::-1]
+        return Transition(self.transposed, self.dense, self.fits, pattern)
 
-    def __abs__(self) -> "Sparse":
-        return dataclasses.replace(self, dense=jnp.abs(self.dense))
+    def __abs__(self) -> "Transition":
+        return Transition(abs(self.dense), abs(self.transposed), self.fits, self.pattern)
 
-    def __pow__(self, power: int) -> Float[Array, "m m"]:
-        return self.dense**power
+    def __pow__(self, power: int) -> "Transition":
+        return Transition(self.dense**power, self.transposed**power)
 
-    def __matmul__(self, X: Float[Array, "m k"]) -> Float[Array, "m k"]:
-        return _times(self.fits, self.dense, X, rows=self.pattern[0])
+    def __matmul__(self, X: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
+        if self.pattern:
+            return _times(self.fits, self.dense, X, rows=self.pattern[0])
+        # For a single column this is a sum of rows, which lie in order in memory.
+        return (X.T @ self.transposed).T if X.size == len(X) else self.dense @ X
 
     def __rmatmul__(self, X: Float[Array, "k m"]) -> Float[Array, "k m"]:
-        return (self.T @ X.T).T
+        return (self.T @ X.T).T if self.pattern else X @ self.dense
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Corrected:
     """`matrix - left @ right`, never formed."""
 
-    matrix: Sparse
+    matrix: Transition
     left: Float[Array, "m p"]
     right: Float[Array, "p m"]
 
@@ -136,4 +146,6 @@ class _Corrected:
 
 def closed_loop(T: Any, K: Float[Array, "m p"], Z: Float[Array, "p m"]) -> Any:
     """L = T - K Z, for use in products."""
-    return _Corrected(T, K, Z) if isinstance(T, Sparse) else T - K @ Z
+    if not isinstance(T, Transition):
+        return T - K @ Z
+    return _Corrected(T, K, Z) if T.pattern else T.dense - K @ Z

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.system.sparse import Sparse, find_pattern
+from jssm.system.sparse import Transition, find_pattern
 from tests.comparison import SMOOTHED, along, assert_matches
 from tests.oracle import derivative, oracle
 from tests.systems import (
@@ -32,7 +32,7 @@ def test_products_are_the_dense_ones_in_any_order_of_the_states(seed):
     T, X = T[order][:, order], jax.device_put(rng.normal(size=(30, 3)))
     pattern = find_pattern(T)
     for matrix, fits in [(T, True), (T + np.eye(30, k=-7), False)]:
-        sparse = Sparse.of(matrix, pattern)
+        sparse = Transition.of(matrix, pattern)
         assert sparse.fits == fits
         np.testing.assert_allclose(sparse @ X, matrix @ X, atol=1e-13)
         np.testing.assert_allclose(X.T @ sparse, X.T @ matrix, atol=1e-13)
