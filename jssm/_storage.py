@@ -31,7 +31,7 @@ FORMAT = 2
 # The stored classes of each folder. A class's name is its tag, so no two classes may share one.
 _STORED = {
     "base": "Status Route FitStatus",
-    "data": "BoxCox Calendar Labels LongForm LongRows Series Timetable",
+    "data": "BoxCox Calendar Labels LongForm LongRows Normal Series Timetable",
     "system": "Coloured NonGaussian _SparseRows StateSpace",
     "kalman": "Run",
     "routes": "Differencing Plan",
@@ -43,7 +43,7 @@ _STORED = {
     "_Correlated _Common Level Trend Spline Irregular VARMA Poisson Binomial "
     "NegativeBinomial Gamma StudentT",
     "results": "Fit Fits Batch FittedModel Forecast ForecastOrigin History Stretch FinalState "
-    "Report TextTable Panel Uncertainty Normal ApproximatedHistory",
+    "Report TextTable Panel Uncertainty ApproximatedHistory",
     "automatic": "AutoARIMA Backtest Candidates Combination CombinedForecast CombinedOrigin",
     "multiscale": "Estimates Graph Nodes Tree Summary",
 }

@@ -19,8 +19,9 @@ from jssm.base.progress import progress_bar
 from jssm.base.runtime import library_settings
 from jssm.base.status import FitStatus
 from jssm.data.dates.indexes import warn_user
+from jssm.data.series import Series
 from jssm.data.sizes import given_sizes
-from jssm.data.transform import moments_of_y
+from jssm.data.transform import Normal
 from jssm.devices.processes import same_call_everywhere
 from jssm.devices.workers import Workers
 from jssm.models.builders import as_vector
@@ -28,10 +29,10 @@ from jssm.models.model import Model
 from jssm.nongaussian.predictive import Predictive
 from jssm.posing import reading
 from jssm.posing.problems import recipe_at
-from jssm.posing.reading import Fitted, MeanAndVar
+from jssm.posing.reading import Fitted
 from jssm.results.approximated import predictive_after
 from jssm.results.fit import Fit
-from jssm.results.forecast import Normal, quantile
+from jssm.results.forecast import quantile
 
 Forecasts = tuple[list[Bands], list[str]]  # and the status of each
 
@@ -183,7 +184,7 @@ def _by_model(
     estimated, status = fits._fitted(), [*map(str, fits.status[sources])]
     for i in np.flatnonzero((fits.status == FitStatus.DEGENERATE) & call.is_gaussian).tolist():
         estimated[i] = _degenerate(fits[i])
-    fitted, later = dict[int, Fitted](), dict[int, Any]()
+    fitted, later = dict[int, Fitted](), dict[int, Series]()
     for j, cut in enumerate(cuts):
         if (one := estimated.get(sources[j])) is None:
             continue
@@ -193,25 +194,29 @@ def _by_model(
             status[j] = str(FitStatus.INVALID_DATA)
         else:
             fitted[j] = one
-    carried = batches.carried_over([fitted[j] for j in later], [*later.values()])
-    fitted |= dict(zip(later, carried, strict=True))
-    futures = [cuts[j].future for j in fitted]
-    forecasts = batches.forecasts if call.is_gaussian else reading.forecasts
-    found = dict(zip(fitted, forecasts([*fitted.values()], futures), strict=True))
-    bands = []
+    found, bands = _in_chunks(call, cuts, fitted, later), []
     for j, cut in enumerate(cuts):
         if j in found and not call.is_gaussian:
             found[j] = found[j] or _approximated(fits[sources[j]], cut)
         if (own := found.get(j)) is not None:
-            bands.append(_bands(own, fitted[j], cut, half))
+            bands.append(_bands(own, cut, half))
             continue
-        bands.append(_blank(cut))
+        bands.append(np.full((3, len(cut.future), cut.actual[0].size), np.nan))
         status[j] = str(FitStatus.NOT_FINITE) if j in found else status[j]
     return bands, status
 
 
-def _blank(cut: Cut) -> Bands:
-    return np.full((3, len(cut.future), cut.actual[0].size), np.nan)
+def _in_chunks(
+    call: Call, cuts: Sequence[Cut], fitted: dict[int, Fitted], later: dict[int, Series]
+) -> dict[int, Any]:
+    """Each fitted cut's forecast, or None. `later` has the pasts of those that borrow a fit."""
+    if not call.is_gaussian and not isinstance(call._model, Model):  # These go one by one.
+        return dict.fromkeys(fitted)
+    carried = batches.carried_over([fitted[j] for j in later], [*later.values()])
+    fitted = fitted | dict(zip(later, carried, strict=True))
+    futures = [cuts[j].future for j in fitted]
+    forecasts = batches.forecasts if call.is_gaussian else reading.forecasts
+    return dict(zip(fitted, forecasts([*fitted.values()], futures), strict=True))
 
 
 def _approximated(fit: Fit, cut: Cut) -> Predictive | None:
@@ -230,15 +235,9 @@ def _degenerate(fit: Fit) -> Fitted:
     return Fitted(recipe, fit._estimated_on(), values, fit.loglik, fit.method)
 
 
-def _bands(found: MeanAndVar | Predictive, fitted: Fitted, cut: Cut, half: float) -> Bands:
+def _bands(found: Normal | Predictive, cut: Cut, half: float) -> Bands:
     """The mean and its interval. They are NaN at steps whose regressors are missing."""
-    distribution: Normal | Predictive
-    if isinstance(found, Predictive):
-        distribution, mean = found, found.moments()[0]
-    else:
-        distribution = Normal(found[0], np.sqrt(found[1]), fitted.series.transform)
-        mean = moments_of_y(distribution.transform, distribution.mean, distribution.sd)[0]
-    bands = np.array([mean, distribution.at(-half), distribution.at(half)])
+    bands = np.array([found.moments()[0], found.at(-half), found.at(half)])
     if cut.future.exog is not None:
         bands[:, np.isnan(cut.future.exog).any(axis=1)] = np.nan
     return bands

@@ -203,7 +203,8 @@ def read_items(
     named = [value for value in sizes.values() if isinstance(value, str)]
     form, labels, items, exog = read_batch(model, series, columns, exog, named)
     times = one_each(times, "times", labels, len(items))
-    own = _sizes_of_each(sizes, series, columns, (form, labels, len(items)))
+    sizes = {name: _looked_up(name, size, series, columns, form) for name, size in sizes.items()}
+    own = sizes_for_each(sizes, form, labels, len(items))
     return form, labels, list(zip(items, exog, times, own, strict=True))
 
 
@@ -226,19 +227,14 @@ def read_batch(
     return LongForm(), keys, items, regressors_for_each(exog, LongForm(), keys, len(items), names)
 
 
-def _sizes_of_each(given: dict[str, Any], series: Any, columns: Any, batch: Any) -> list[Any]:
-    """Each series' exposure or trials, by name. `batch` is the form, the labels and the count."""
-    each = {}
-    for name, value in given.items():
-        if not isinstance(value, str):
-            each[name] = sizes_for_each(value, name, *batch)
-        elif batch[0].was_given and value in (
-            column_names(getattr(series, "obj", series)) or [value]
-        ):
-            each[name] = read_long(series, columns[0], columns[1], value, (), False)[2]
-        else:
-            raise ValueError(f"{name} is {value!r}, but series is no long table with that column.")
-    return [{name: values[i] for name, values in each.items()} for i in range(batch[2])]
+def _looked_up(name: str, size: Any, series: Any, columns: Any, form: LongForm) -> Any:
+    """An exposure or trials as given, or by series from the column of a long table so named."""
+    if not isinstance(size, str):
+        return size
+    if not form.was_given or size not in (column_names(getattr(series, "obj", series)) or [size]):
+        raise ValueError(f"{name} is {size!r}, but series is no long table with that column.")
+    _, labels, values, _ = read_long(series, columns[0], columns[1], size, (), False)
+    return dict(zip(labels, values, strict=True))
 
 
 def warn_of(estimate: Estimate) -> None:

@@ -11,10 +11,10 @@ from jssm.automatic.arima import is_automatic, place_of, with_part
 from jssm.automatic.batches import shared_recipe
 from jssm.automatic.stepwise import OrderSearch, scores, search_orders
 from jssm.base.progress import progress_bar
+from jssm.base.status import FitStatus
 from jssm.components.arima import ARIMA
 from jssm.data.long_form import LongForm
 from jssm.devices.workers import Workers
-from jssm.estimation.chunks import UNRELIABLE
 from jssm.estimation.problem import Estimate, Problem
 from jssm.posing.problems import model_recipe, pose
 from jssm.results.fits import Fits
@@ -68,11 +68,11 @@ class SelectingCall(Call):
             problem = self._pose(i)
             if isinstance(problem, Estimate) or self._searches[i].general:
                 return problem
-            ways = tuple(way for way in problem.objectives if way.method == "rank_one")
-            return problem._replace(objectives=ways or problem.objectives)
+            return problem.only(rank_one=True)
 
         def unreliable(found: dict[int, Estimate]) -> list[int]:
-            return [i for i in sorted(found) if found[i].note == UNRELIABLE]
+            failed = "rank_one", FitStatus.NOT_FINITE
+            return [i for i in sorted(found) if (found[i].method, found[i].status) == failed]
 
         found = self._fit(self._read, from_all_starts, workers)
         best = {i: self._searches[i].best for i in unreliable(found)}

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jssm.base.runtime import library_settings
 from jssm.data.series import Series
+from jssm.data.transform import Normal
 from jssm.devices.workers import Workers
 from jssm.estimation.chunks import fit_each, for_each_chunk
 from jssm.estimation.problem import Estimate, Problem, Settings
@@ -21,7 +22,7 @@ from jssm.models.model import Model
 from jssm.models.parameters import Vector
 from jssm.posing import reading
 from jssm.posing.problems import Recipe, model_recipe, pose
-from jssm.posing.reading import Fitted, MeanAndVar
+from jssm.posing.reading import Fitted
 
 Posed = Problem | Estimate
 
@@ -78,13 +79,13 @@ def carried_over(fitted: Sequence[Fitted], series: Sequence[Series]) -> list[Fit
     return [one._replace(series=own, loglik=x, method=method) for one, own, x, method in each]
 
 
-def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[MeanAndVar | None]:
-    """The means and variances of the coming steps. None where the filter fails numerically."""
+def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[Normal | None]:
+    """The distribution of the coming steps. None where the filter fails numerically."""
     each = zip(reading.forecasts(fitted, futures), fitted, futures, strict=True)
     return [found or _by_itself(one, future) for found, one, future in each]
 
 
-def _by_itself(one: Fitted, future: Series) -> MeanAndVar | None:
+def _by_itself(one: Fitted, future: Series) -> Normal | None:
     whole, builder = one.series.joined(future, labelled=False), one.recipe.builder
     known = builder.model._known(whole) if isinstance(builder, ModelBuilder) else None
     with library_settings():
@@ -97,4 +98,5 @@ def _by_itself(one: Fitted, future: Series) -> MeanAndVar | None:
         if not is_noiseless(ssm):
             raise
         return None  # A degenerate fit has met later data that it rules out.
-    return found.mean[-len(future) :], found.var[-len(future) :]
+    ahead = slice(-len(future), None)
+    return Normal(found.mean[ahead], np.sqrt(found.var[ahead]), one.series.transform)

@@ -104,9 +104,9 @@ def pooled_forecasts(
     log, future = np.zeros(shape[::2], bool), Series(y=np.full(steps, np.nan))
     futures = {n: dataclasses.replace(future, offset=n) for n in set(map(len, series))}
     found = batches.forecasts([*fitted.values()], [futures[len(series[i])] for _, i in fitted])
-    for (j, i), moments in zip(fitted, found, strict=True):
-        if moments is not None:
-            mean[j, :, i], sd[j, :, i] = moments[0][:, 0], np.sqrt(moments[1][:, 0])
+    for (j, i), normal in zip(fitted, found, strict=True):
+        if normal is not None:
+            mean[j, :, i], sd[j, :, i] = normal.mean[:, 0], normal.sd[:, 0]
             log[j, i] = pools[i].members[j].log
     floor = np.array([0 if one.lowest >= 0 else -np.inf for one in scales], float)
     combination = Combination(mean, sd, log, weight := np.zeros(log.shape), floor)

@@ -151,8 +151,7 @@ class OrderSearch:
         if (key := (wider, orders.constant, series)) not in self._posed:
             problem = pose(recipe, series, "auto")
             if isinstance(problem, Problem) and any(wider):
-                ways = [x for x in problem.objectives if (x.method != "rank_one") == self.general]
-                problem = problem._replace(objectives=tuple(ways) or problem.objectives)
+                problem = problem.only(rank_one=not self.general)
             self._posed[key] = problem
         return wider, self._posed[key]
 

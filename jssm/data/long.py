@@ -335,12 +335,17 @@ def regressors_for_each(
     return [each.get(label) for label in labels or range(count)]
 
 
-def sizes_for_each(given: Any, name: str, form: LongForm, labels: Any, count: int) -> list[Any]:
-    """The exposure or the trials of each series.
+def sizes_for_each(given: dict[str, Any], form: LongForm, labels: Any, count: int) -> list[Any]:
+    """For each series, its exposure or trials by name.
 
     They come as a long table with one column of values, as a table with a column for each series,
     or in any form that `one_each` takes.
     """
+    each = {name: _one_size_each(x, name, form, labels, count) for name, x in given.items()}
+    return [{name: values[i] for name, values in each.items()} for i in range(count)]
+
+
+def _one_size_each(given: Any, name: str, form: LongForm, labels: Any, count: int) -> list[Any]:
     columns = column_names(given) or ()
     if form.was_given and all(label in columns for label in form.ids):
         time = form.time if form.time in columns else None

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -122,3 +122,22 @@ def moments_of_y(transform: BoxCox | None, mean: Values, sd: Values) -> tuple[Va
 def values_of_y(transform: BoxCox | None, z: Values) -> Values:
     """Values on the model's scale, in the units of y."""
     return z if transform is None else transform.inverse(z)
+
+
+class Normal(NamedTuple):
+    """Predictions that are normal on the scale of a transform, or on that of y if there is none."""
+
+    mean: Float[np.ndarray, "steps p"]
+    sd: Float[np.ndarray, "steps p"]
+    transform: BoxCox | None = None
+
+    def moments(self) -> tuple[Float[np.ndarray, "steps p"], Float[np.ndarray, "steps p"]]:
+        """The means and the standard deviations, in the units of y."""
+        return moments_of_y(self.transform, self.mean, self.sd)
+
+    def at(self, deviations: float) -> Float[np.ndarray, "steps p"]:
+        """In the units of y, the quantile that lies so many standard deviations above the mean."""
+        if not deviations:
+            return values_of_y(self.transform, self.mean)
+        centre = np.nan_to_num(self.mean)  # An unidentified step gets the whole line.
+        return values_of_y(self.transform, centre + deviations * self.sd)

@@ -19,7 +19,7 @@ from jssm.routes.choose import SHORTCUTS, each_on_its_route
 
 Member = tuple[int, Problem]  # with its position in the batch
 Posed = Iterable[tuple[int, Problem | Estimate]]
-UNRELIABLE = (
+_UNRELIABLE = (
     "Rounding would spoil the rank-one recursion for this series, or its regressors are nearly "
     "collinear. Use method='auto'."
 )
@@ -76,7 +76,7 @@ def _fit_chunk(problems: Sequence[Problem], settings: Settings, wide: bool) -> l
                 resting[i] = end
                 # The general routes refuse by themselves where they have lost too many digits.
                 if accuracy.inaccurate and objective.method in SHORTCUTS:
-                    estimate = Estimate.refused(FitStatus.NOT_FINITE, UNRELIABLE)
+                    estimate = Estimate.refused(FitStatus.NOT_FINITE, _UNRELIABLE)
                 yield estimate._replace(method=objective.method), accuracy
 
     return each_on_its_route(objectives, len(problems), run)

@@ -18,12 +18,12 @@ from jssm.estimation.problem import Estimate, Evaluation, Reading
 from jssm.inference.importance import degeneracy, weighted_paths
 from jssm.models.builders import Builder
 from jssm.models.parameters import Mask, ParameterSpace, Rows
-from jssm.nongaussian.approximation import worst
+from jssm.nongaussian.approximation import Quadratics, worst
 from jssm.nongaussian.densities import Separated, separate
 from jssm.nongaussian.entry import passes_for
 from jssm.nongaussian.laplace import laplace
 from jssm.nongaussian.mode import Guess
-from jssm.nongaussian.refinement import Quadratics, refine
+from jssm.nongaussian.refinement import refine
 from jssm.routes.choose import Stage, for_derivatives
 from jssm.system.nongaussian import size_by_step
 from jssm.system.statespace import unchecked
@@ -98,8 +98,8 @@ class LaplaceObjective(FilterObjective):
         loglik, (status, mode, _, at_mode) = laplace(passes, parts)
         quadratics = Quadratics.at(parts, mode)
         if refined:
-            quadratics, _, later = refine(passes, parts, mode)
-            status = worst(status, later)
+            found = refine(passes, parts, mode)
+            quadratics, status = found.quadratics.invertible(parts), worst(status, found.status)
         ssm, data = quadratics.stand_in(parts)
         if refined:  # Without noise in the gaps, their predictions are those of the signal.
             seen = data.observed.any(axis=1)[:, None, None]

@@ -127,6 +127,11 @@ class Problem(NamedTuple):
     objectives: tuple[Objective, ...]  # the ways to compute it, in the order to try them
     case: Case
 
+    def only(self, rank_one: bool) -> "Problem":
+        """With the rank-one recursion alone, or with the others alone, if that leaves any."""
+        ways = tuple(way for way in self.objectives if (way.method == "rank_one") == rank_one)
+        return self._replace(objectives=ways or self.objectives)
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:

@@ -24,9 +24,7 @@ from jssm.base.status import ConvergenceWarning
 from jssm.inference.simulation_smoothing import sample_smoothed
 from jssm.kalman.score import ScoreTask
 from jssm.nongaussian.approximation import (
-    approximating,
     doubted,
-    invertible,
     log_integral,
     solution_task,
     succeeded,
@@ -124,11 +122,11 @@ def weighted_paths(
     """Draw and weigh. For one key, all of it is a smooth function of the system."""
     passes, densities = passes_for(parts, plan, way), parts.densities
     mode, status = find_mode(passes, parts)
-    (mean, slope, weight), unevenness, refined = refine(passes, parts, mode)
+    at, unevenness, refined = refine(passes, parts, mode)
     # Where a curvature varies over the posterior, one tail is longer than the nearest Gaussian's. A
     # proposal that is wider just there has weights with shorter tails, and truer standard errors.
-    weight = invertible(weight / unevenness, slope, densities.active)
-    proposal = approximating(parts, mean, slope, weight, definite=True)
+    at = at._replace(weight=at.weight / unevenness).invertible(parts)
+    (mean, slope, weight), proposal = at, at.stand_in(parts, definite=True)
     outcome, accuracy = passes(Partial(solution_task, ScoreTask((), ("state",))), *proposal)
     base, (*_, totals, _, centre) = log_integral(parts, outcome.value, weight), outcome.value
     method = way.route.name.lower() if isinstance(way, Stage) else way

@@ -79,10 +79,8 @@ def _in_shape(model: Model, inputs: Series) -> Series:
 def check_observed(model: Model, inputs: Series, future: bool = False) -> None:
     """Raise for a value of y, an exposure or a number of trials that its family cannot take."""
     for i, name in model._family_of.items():
-        family, y = (
-            FAMILIES[name],
-            inputs.y.reshape(len(inputs), -1)[:, i] if len(inputs) else inputs.y,
-        )
+        family = FAMILIES[name]
+        y = inputs.y.reshape(len(inputs), -1)[:, i] if len(inputs) else inputs.y
         size = (inputs.sizes or {}).get(family.size_name)
         size = None if size is None or not len(y) else size.reshape(len(y), -1)[:, i]
 

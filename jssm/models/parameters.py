@@ -128,7 +128,7 @@ class ParameterSpace:
             return np.array([np.concatenate([[], *row]) for row in itertools.product(*options)])
         rng = np.random.default_rng(0)
         sample = np.hstack([rng.permutation(np.resize(o, (most, o.shape[1]))) for o in options])
-        return np.vstack([np.concatenate([o[0] for o in options]), sample])
+        return np.vstack([self.first_candidate, sample])
 
     @functools.cached_property
     def _own(self) -> Float[np.ndarray, "candidates k"]:

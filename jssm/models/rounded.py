@@ -78,9 +78,8 @@ class RoundedForm(NamedTuple):
             own, seasonal = factors[:2], factors[2:, : ORDERS[2] + 1]
             parts = _filtered(_filtered(acovs, seasonal, self.period), own, 1)
             at = np.arange(own.shape[1])[:, None] + self.period * np.arange(seasonal.shape[1])[None]
-            return parts.sum(axis=0), (0 * one).at[at].add(
-                jnp.outer(own[0], seasonal[0]), mode="drop"
-            )
+            product = (0 * one).at[at].add(jnp.outer(own[0], seasonal[0]), mode="drop")
+            return parts.sum(axis=0), product
 
         found = lax.cond(self.has_lags[1], with_lags, lambda: (acovs.sum(axis=0), one))
         return Arma(found[0], found[1], has_ar=self.has_lags[0])

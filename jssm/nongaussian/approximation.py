@@ -74,46 +74,53 @@ def solution_task(score: ScoreTask, forward: Forward) -> Answer:
     )
 
 
-def invertible(weight: Signal, slope: Signal, active: Bool[Array, "n p"]) -> Signal:
-    """The weights, with one outside the densities, and none so small that it has no inverse.
+class Quadratics(NamedTuple):
+    """A quadratic in the place of each log density, by its slope and weight at a signal."""
 
-    A weight below the rounding of its column's mean weight is raised to that, which changes no
-    digit of the Hessian. Its derivative passes through.
-    """
-    fixed = lax.stop_gradient(weight)
-    typical, spare = (
-        jnp.mean(x, 0, keepdims=True) for x in (abs(fixed), lax.stop_gradient(slope) ** 2)
-    )
-    least = epsilon(weight) * jnp.where(typical > 0, typical, jnp.where(spare > 0, spare, 1))
-    return jnp.where(active, jnp.where(abs(fixed) < least, weight - fixed + least, weight), 1)
+    signal: Signal
+    slope: Signal
+    weight: Signal
 
+    @staticmethod
+    def at(parts: Separated, s: Signal) -> "Quadratics":
+        """The `invertible` ones that touch the log densities at a signal."""
+        return Quadratics(s, *parts.densities.slopes(s)).invertible(parts)
 
-def approximating(
-    parts: Separated, s: Signal, slope: Signal, weight: Signal, definite: bool = False
-) -> tuple[StateSpace, Data]:
-    """The system and the data for `invertible` weights. If `definite`, none is negative."""
-    ssm, data, densities, _ = parts
-    gaussian, H = densities.gaussian[None], ssm.obs_cov
-    eye = np.eye(gaussian.size, dtype=H.dtype)[None]
-    H = (H if H.ndim == 3 else H[None]) + eye * jnp.where(gaussian, 0, 1 / weight)[:, None]
-    made = unchecked(ssm, obs_cov=H)
-    if not (definite or densities.concave):
-        made = Indefinite.of(made)
-    return made, data._replace(values=jnp.where(densities.active, s + slope / weight, data.values))
+    def slope_at(self, s: Signal) -> Signal:
+        """The slope at another signal."""
+        return self.slope - self.weight * (s - self.signal)
+
+    def invertible(self, parts: Separated) -> "Quadratics":
+        """With weights of one outside the densities, and none so small that it has no inverse.
+
+        A weight below the rounding of its column's mean weight is raised to that, which changes no
+        digit of the Hessian. Its derivative passes through.
+        """
+        slope, fixed = lax.stop_gradient((self.slope, self.weight))
+        typical, spare = (jnp.mean(x, 0, keepdims=True) for x in (abs(fixed), slope**2))
+        least = epsilon(fixed) * jnp.where(typical > 0, typical, jnp.where(spare > 0, spare, 1))
+        weight = jnp.where(abs(fixed) < least, self.weight - fixed + least, self.weight)
+        return self._replace(weight=jnp.where(parts.densities.active, weight, 1))
+
+    def stand_in(self, parts: Separated, definite: bool = False) -> tuple[StateSpace, Data]:
+        """The system and the data for `invertible` weights. If `definite`, none is negative."""
+        (s, slope, weight), (ssm, data, densities, _) = self, parts
+        gaussian, H = densities.gaussian[None], ssm.obs_cov
+        eye = np.eye(gaussian.size, dtype=H.dtype)[None]
+        H = (H if H.ndim == 3 else H[None]) + eye * jnp.where(gaussian, 0, 1 / weight)[:, None]
+        made = unchecked(ssm, obs_cov=H)
+        if not (definite or densities.concave):
+            made = Indefinite.of(made)
+        values = jnp.where(densities.active, s + slope / weight, data.values)
+        return made, data._replace(values=values)
 
 
 def solve_at(
-    passes: Passes,
-    parts: Separated,
-    s: Signal,
-    slope: Signal,
-    weight: Signal,
-    *each_step: str,
-    definite: bool = False,
+    passes: Passes, parts: Separated, at: Quadratics, *each_step: str, definite: bool = False
 ) -> tuple[Solution, Int[Array, ""]]:
     """One pass over the approximating system, and its status."""
     task = Partial(solution_task, ScoreTask((), each_step))
-    outcome = passes(task, *approximating(parts, s, slope, weight, definite))[0]
+    outcome = passes(task, *at.stand_in(parts, definite))[0]
     return outcome.value, outcome.status
 
 

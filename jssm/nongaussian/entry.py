@@ -20,9 +20,8 @@ from jssm.kalman.records import Answer
 from jssm.kalman.score import ScoreTask
 from jssm.nongaussian.approximation import (
     Passes,
-    approximating,
+    Quadratics,
     doubted,
-    invertible,
     log_integral,
     solution_task,
     succeeded,
@@ -120,18 +119,15 @@ def _with_solution(task: Task, forward: Forward) -> Answer:
 def _smoothed(task: Task, parts: Separated, plan: Plan | None, *, way: Way) -> tuple[Any, ...]:
     passes, densities = passes_for(parts, plan, way), parts.densities
     s, status = find_mode(passes, parts)
-    slope, weight = densities.slopes(s)
-    weight = invertible(weight, slope, densities.active)
-    outcome, accuracy = passes(
-        Partial(_with_solution, task), *approximating(parts, s, slope, weight)
-    )
+    at = Quadratics.at(parts, s)
+    outcome, accuracy = passes(Partial(_with_solution, task), *at.stand_in(parts))
     (fields, found), own = outcome.value, densities.gaussian[None]
     status = worst(status, outcome.status)
     masks = {"obs_disturbance_mean": own, "disturbance_cross_cov": own[None]}
     for name, mask in (masks | {"obs_disturbance_cov": own[:, None] & own[..., None]}).items():
         fields[name] = jnp.where(mask, fields[name], 0)
     fields = {name: x * spoil(succeeded(status), x.dtype) for name, x in fields.items()}
-    loglik = reported(log_integral(parts, found, weight), status)
+    loglik = reported(log_integral(parts, found, at.weight), status)
     return fields | {"loglik": loglik, "route": outcome.route}, status, doubted(accuracy, status)
 
 

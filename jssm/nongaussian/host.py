@@ -10,11 +10,11 @@ from jssm.base.programs import compiled
 from jssm.base.runtime import library_settings
 from jssm.base.sizes import pad_steps
 from jssm.base.status import Status
-from jssm.nongaussian.approximation import worst
+from jssm.nongaussian.approximation import Quadratics, worst
 from jssm.nongaussian.densities import Separated, separate
 from jssm.nongaussian.entry import passes_for
 from jssm.nongaussian.laplace import laplace
-from jssm.nongaussian.refinement import Quadratics, refine
+from jssm.nongaussian.refinement import refine
 from jssm.routes.checked import sparsity_of
 from jssm.routes.choose import Stage, on_its_route, raise_on_failure, stages_for
 from jssm.system.nongaussian import NonGaussian, size_by_step
@@ -43,7 +43,8 @@ def _approximations(parts: Separated, *, stage: Stage, sparsity: Any) -> Any:
     passes = passes_for(parts, None, stage, sparsity)
     loglik, (status, mode, _, accuracy) = laplace(passes, parts)
     refined = refine(passes, parts, mode)
-    found = [one.stand_in(parts) for one in (Quadratics.at(parts, mode), refined.quadratics)]
+    both = Quadratics.at(parts, mode), refined.quadratics.invertible(parts)
+    found = [one.stand_in(parts) for one in both]
     pairs = [(ssm.obs_cov, with_gaps(data)) for ssm, data in found]
     return (pairs, loglik, worst(status, refined.status)), accuracy
 

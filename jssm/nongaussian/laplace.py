@@ -30,9 +30,8 @@ from jssm.kalman.step import mean_step
 from jssm.kalman.timeline import Slice, scan_run
 from jssm.nongaussian.approximation import (
     Passes,
-    approximating,
+    Quadratics,
     doubted,
-    invertible,
     log_integral,
     solution_task,
     succeeded,
@@ -102,25 +101,20 @@ def laplace(
     def at_mode(parts: Separated, guess: Any, wanted: tuple[str, ...] | None) -> tuple[Any, ...]:
         densities, (s, status) = parts.densities, find_mode(passes, parts, guess)
         (slope, weight), (_, steeper) = jax.jvp(densities.slopes, (s,), (jnp.ones_like(s),))
-        weight = invertible(weight, slope, densities.active)
+        at = Quadratics(s, slope, weight).invertible(parts)
         task = Partial(solution_task, ScoreTask(()))
         if wanted is not None:
-            task = Partial(_gradient_task, ScoreTask(wanted), -steeper / (2 * weight))
-        outcome, accuracy = passes(task, *approximating(parts, s, slope, weight))
+            task = Partial(_gradient_task, ScoreTask(wanted), -steeper / (2 * at.weight))
+        outcome, accuracy = passes(task, *at.stand_in(parts))
         found, response = (outcome.value, None) if wanted is None else outcome.value
         status = worst(status, outcome.status)
         nearer = jnp.where(densities.active & succeeded(status), found.signal, s)
-        findings = lax.stop_gradient(
-            Findings(status, nearer, found.totals, doubted(accuracy, status))
-        )
-        loglik = log_integral(parts, found, weight)
+        findings = Findings(status, nearer, found.totals, doubted(accuracy, status))
+        loglik = log_integral(parts, found, at.weight)
         if wanted is not None:  # This pass is a Newton step too, and b takes the weights along.
-            var, step = (
-                jnp.where(densities.active, x, 0)
-                for x in (found.terms["signal_var"], found.signal - s)
-            )
-            loglik -= lax.stop_gradient(jnp.sum(var * steeper * step) / 2)
-        return reported(loglik, status), findings, s, found, response
+            terms = found.terms["signal_var"] * steeper * (found.signal - s)
+            loglik -= lax.stop_gradient(jnp.where(densities.active, terms, 0).sum() / 2)
+        return reported(loglik, status), lax.stop_gradient(findings), s, found, response
 
     @jax.custom_jvp
     def value(parts: Separated, guess: Any) -> tuple[Array, Findings]:
@@ -135,13 +129,11 @@ def laplace(
         for name, tangent in moved.items():
             gradient = found.terms[name] + response[name]
             # The approximating obs_cov varies in time, whether or not the system's own does.
-            total += jnp.sum(
-                (gradient.sum(0) if gradient.ndim > tangent.ndim else gradient) * tangent
-            )
+            gradient = gradient.sum(0) if gradient.ndim > tangent.ndim else gradient
+            total += jnp.sum(gradient * tangent)
 
-        var, shift = (
-            jnp.where(active, x, 0) for x in (found.terms["signal_var"], response["signal"])
-        )
+        var = jnp.where(active, found.terms["signal_var"], 0)
+        shift = jnp.where(active, response["signal"], 0)
 
         def through_densities(densities: Densities) -> Array:
             slope, weight = densities.slopes(s)

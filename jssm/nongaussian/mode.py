@@ -21,7 +21,7 @@ from jssm.base.autodiff import jvp_of_moved
 from jssm.base.batching import where
 from jssm.base.linalg import epsilon
 from jssm.base.status import Status
-from jssm.nongaussian.approximation import Multipliers, Passes, invertible, solve_at, succeeded
+from jssm.nongaussian.approximation import Multipliers, Passes, Quadratics, solve_at, succeeded
 from jssm.nongaussian.densities import Densities, Separated, Signal
 from jssm.system.families import Family, Given
 
@@ -87,12 +87,10 @@ def _line_search(
 
     def at(length: Array) -> tuple[_Point, Array]:
         point = jax.tree.map(lambda a, b: b + (length - 1) * (b - a), climb.point, target)
-        point = where(
-            length < 1, jax.tree.map(lambda a, b: a + length * (b - a), climb.point, target), point
-        )
-        return point, parts.densities.log_density(point.signal).sum() - point.multipliers.penalty(
-            parts.ssm
-        )
+        within = jax.tree.map(lambda a, b: a + length * (b - a), climb.point, target)
+        point = where(length < 1, within, point)
+        penalty = point.multipliers.penalty(parts.ssm)
+        return point, parts.densities.log_density(point.signal).sum() - penalty
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         tries, length, kept, kept_height, _ = carry
@@ -122,14 +120,14 @@ def _advance(
         safe = densities.safe_weight(s)
         exact = (climb.cautious == 0) | jnp.all(safe == weight)
         risky, weight = exact & jnp.any(safe != weight), jnp.where(exact, weight, safe)
-    weight = invertible(weight, slope, densities.active)
-    found, status = solve_at(passes, parts, s, slope, weight)
-    usable = succeeded(status) & (found.negative == jnp.sum(weight < 0))
+    at = Quadratics(s, slope, weight).invertible(parts)
+    found, status = solve_at(passes, parts, at)
+    usable = succeeded(status) & (found.negative == jnp.sum(at.weight < 0))
     target = _Point(jnp.where(densities.active, found.signal, 0), found.multipliers)
     target = where(usable, target, climb.point)
 
     step = jax.tree.map(jnp.subtract, target, climb.point)
-    promise = jnp.sum(weight * step.signal**2) + 2 * step.multipliers.penalty(parts.ssm)
+    promise = jnp.sum(at.weight * step.signal**2) + 2 * step.multipliers.penalty(parts.ssm)
     move, negligible = _move(densities, s, target.signal), promise < epsilon(s, 2 / 3)
     near = move < _NEAR
     sure = ~usable | negligible | (near & (densities.concave | (move < epsilon(s, 1 / 4))))
@@ -182,11 +180,11 @@ def find_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> M
 
     def mode_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Mode, Mode]:
         found, densities = mode(*primals), primals[0].densities
-        slope, weight = densities.slopes(s := found.signal)
-        weight = invertible(weight, slope, densities.active)
+        at = Quadratics.at(primals[0], found.signal)
 
         def step(moved: Separated) -> Signal:
-            solution = solve_at(passes, moved, s, moved.densities.slopes(s)[0], weight)[0]
+            slope = moved.densities.slopes(at.signal)[0]
+            solution = solve_at(passes, moved, at._replace(slope=slope))[0]
             return jnp.where(densities.active, solution.signal, 0)
 
         change = jvp_of_moved(step, primals[:1], tangents[:1])[1]

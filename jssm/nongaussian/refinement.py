@@ -18,43 +18,12 @@ from jaxtyping import Array, Float, Int
 from jssm.base import backend
 from jssm.base.batching import where
 from jssm.base.linalg import root_or_zero
-from jssm.nongaussian.approximation import (
-    Passes,
-    approximating,
-    invertible,
-    log_integral,
-    solve_at,
-    succeeded,
-)
+from jssm.nongaussian.approximation import Passes, Quadratics, log_integral, solve_at, succeeded
 from jssm.nongaussian.densities import Separated, Signal
-from jssm.system.observations import Data
-from jssm.system.statespace import StateSpace
 
 _ROUNDS = 6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _LEAST = 1e-3  # of the safe weight, where the log density is convex
-
-
-class Quadratics(NamedTuple):
-    """A concave quadratic in the place of each log density, by its slope and weight at a signal."""
-
-    signal: Signal
-    slope: Signal
-    weight: Signal
-
-    @staticmethod
-    def at(parts: Separated, s: Signal) -> "Quadratics":
-        """Those that touch the log densities at this signal. They need not be concave."""
-        return Quadratics(s, *parts.densities.slopes(s))
-
-    def stand_in(self, parts: Separated) -> tuple[StateSpace, Data]:
-        """The Gaussian system and the data that have these for their log densities."""
-        weight = invertible(self.weight, self.slope, parts.densities.active)
-        return approximating(parts, self.signal, self.slope, weight)
-
-    def slope_at(self, s: Signal) -> Signal:
-        """The slope at another signal."""
-        return self.slope - self.weight * (s - self.signal)
 
 
 class Refined(NamedTuple):
@@ -73,8 +42,8 @@ class _Round(NamedTuple):
 
 def _evaluated(passes: Passes, parts: Separated, tried: Quadratics) -> _Round:
     densities, active = parts.densities, parts.densities.active
-    weight = invertible(tried.weight, tried.slope, active)
-    found, status = solve_at(passes, parts, *tried[:2], weight, "signal_var", definite=True)
+    *_, weight = at = tried.invertible(parts)
+    found, status = solve_at(passes, parts, at, "signal_var", definite=True)
     mean, var = (jnp.where(active, x, 0) for x in (found.signal, found.terms["signal_var"]))
 
     def add(totals: Any, node: tuple[Array, Array]) -> tuple[Any, None]:

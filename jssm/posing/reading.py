@@ -12,6 +12,7 @@ import numpy as np
 
 from jssm.base.runtime import library_settings
 from jssm.data.series import Series
+from jssm.data.transform import Normal
 from jssm.estimation.chunks import for_each_chunk
 from jssm.estimation.curvature import Curvature, same_loglik
 from jssm.estimation.differences import curvatures
@@ -32,9 +33,6 @@ class Fitted(NamedTuple):
     values: Vector
     loglik: float
     method: str
-
-
-MeanAndVar = tuple[np.ndarray, np.ndarray]
 
 
 def _problem(one: Fitted, methods: Sequence[str], whole: Series | None = None) -> Problem | None:
@@ -78,10 +76,7 @@ def _trusted(chunk: Chunk, found: Reading, logliks: np.ndarray) -> Iterable[tupl
 
 
 def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[Any]:
-    """The means and variances of the coming steps, (steps, p) each.
-
-    Observations that are not Gaussian get a `Predictive` instead.
-    """
+    """The distribution of the coming steps: a `Normal`, or for other families a `Predictive`."""
 
     def problem_of(i: int) -> Problem | None:
         if isinstance(builder := fitted[i].recipe.builder, ModelBuilder) and builder.families:
@@ -106,9 +101,12 @@ def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[Any]:
                 mean = np.where(np.isinf(var), np.nan, mean + case.offset)
                 yield Predictive(mean, np.sqrt(var), size, noise, families)
             else:
-                yield (mean[steps] + case.offset, var[steps]) if ok else None
+                yield Normal(mean[steps] + case.offset, np.sqrt(var[steps])) if ok else None
 
-    return _each(fitted, problem_of, work)
+    each = zip(
+        _each(fitted, problem_of, work), (one.series.transform for one in fitted), strict=True
+    )
+    return [own._replace(transform=scale) if own and scale else own for own, scale in each]
 
 
 def components(fitted: Sequence[Fitted], statistic: str) -> list[np.ndarray | None]:

@@ -15,11 +15,12 @@ from jssm.data.long_form import LongForm, LongRows
 from jssm.data.reading import one_each
 from jssm.data.regressors import sources
 from jssm.data.series import Series
+from jssm.data.transform import Normal
 from jssm.models.model import Model
 from jssm.nongaussian.predictive import Predictive
 from jssm.posing import reading
 from jssm.results import tables
-from jssm.results.forecast import Forecast, Normal
+from jssm.results.forecast import Forecast
 from jssm.results.history import Stretch, called
 
 _Block = tuple[np.ndarray, Labels]  # some tables of one series, (tables, steps, p)
@@ -149,8 +150,7 @@ def forecast(fits: Any, steps: int, exog: Any, times: Any, given: dict[str, Any]
     inputs = _inputs(fits)
     exog = _future_regressors(fits, inputs.values(), exog, steps)
     times = one_each(times, "times", fits._labels, len(fits))
-    each = {n: sizes_for_each(x, n, fits._form, fits._labels, len(fits)) for n, x in given.items()}
-    sizes = {i: {name: values[i] for name, values in each.items()} for i in inputs}
+    sizes = sizes_for_each(given, fits._form, fits._labels, len(fits))
     kinds: set[tuple[str, ...]] = set()  # the families of each series' columns
     fitted = {i: one for i, one in fits._fitted().items() if one.recipe.builder.can_pad}
 
@@ -159,7 +159,6 @@ def forecast(fits: Any, steps: int, exog: Any, times: Any, given: dict[str, Any]
 
     def block(i: int) -> _Block:
         if own := quick.get(i):
-            own = own if isinstance(own, Predictive) else (own[0], np.sqrt(own[1]))
             labels = Stretch(futures[i], None).labels
         else:
             one = fits[i].forecast(steps, exog=exog[i], times=times[i], **sizes[i])

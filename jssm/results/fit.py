@@ -192,10 +192,8 @@ class Fit:
             >>> {name: round(error, -1) for name, error in nile.std_errors().items()}
             {'level.var': 1280.0, 'irregular.var': 3150.0}
         """
-        own, unknown = (
-            self._uncertainty,
-            dict.fromkeys(flat_params(self.model, self.params), np.nan),
-        )
+        own = self._uncertainty
+        unknown = dict.fromkeys(flat_params(self.model, self.params), np.nan)
         return own.like_params(self._differentiated(lambda: own.std_errors(kind), unknown))
 
     def param_cov(self, kind: str = "hessian") -> Any:

@@ -14,7 +14,7 @@ from jssm.base.runtime import library_settings
 from jssm.base.sizes import check_memory
 from jssm.data.labels import Labels
 from jssm.data.long_form import LongRows
-from jssm.data.transform import BoxCox, moments_of_y, values_of_y
+from jssm.data.transform import Normal, values_of_y
 from jssm.inference.prediction import predict
 from jssm.inference.simulation import simulate
 from jssm.nongaussian.predictive import Predictive
@@ -28,25 +28,6 @@ def quantile(level: Any) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; found {level!r}.")
     return -statistics.NormalDist().inv_cdf((1 - float(level)) / 2)
-
-
-class Normal(NamedTuple):
-    """Predictions that are normal on the scale of a transform, or on that of y if there is none."""
-
-    mean: Float[np.ndarray, "steps p"]
-    sd: Float[np.ndarray, "steps p"]
-    transform: BoxCox | None = None
-
-    def moments(self) -> tuple[Float[np.ndarray, "steps p"], Float[np.ndarray, "steps p"]]:
-        """The means and the standard deviations, in the units of y."""
-        return moments_of_y(self.transform, self.mean, self.sd)
-
-    def at(self, deviations: float) -> Float[np.ndarray, "steps p"]:
-        """In the units of y, the quantile that lies so many standard deviations above the mean."""
-        if not deviations:
-            return values_of_y(self.transform, self.mean)
-        centre = np.nan_to_num(self.mean)  # An unidentified step gets the whole line.
-        return values_of_y(self.transform, centre + deviations * self.sd)
 
 
 class ForecastOrigin(NamedTuple):

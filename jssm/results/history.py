@@ -20,7 +20,7 @@ from jssm.base.sizes import check_size
 from jssm.data.calendar import Calendar
 from jssm.data.labels import Labels
 from jssm.data.series import Series
-from jssm.data.transform import moments_of_y, values_of_y
+from jssm.data.transform import Normal, moments_of_y, values_of_y
 from jssm.estimation.curvature import same_loglik
 from jssm.inference.prediction import Predictions, Start, predict
 from jssm.inference.smoothed import Moments, Smoothed, smoothed
@@ -29,7 +29,7 @@ from jssm.models.builders import as_state_space
 from jssm.models.model import Model
 from jssm.posing.jacobian import log_jacobian
 from jssm.results import diagnostics
-from jssm.results.forecast import Forecast, ForecastOrigin, Normal
+from jssm.results.forecast import Forecast, ForecastOrigin
 from jssm.system.checks import AXES, START, varies
 from jssm.system.observations import check_length
 from jssm.system.padding import over_time

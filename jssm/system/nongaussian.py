@@ -165,10 +165,8 @@ def check_observations(family: Family, y: Any, size: Any, place: Callable[[int],
                     f"The {family.size_name} must be {family.size_rule} wherever y is observed; "
                     f"found {size[t]:.15g} at y{place(t)}. Mark a missing value of y with NaN."
                 )
-        if (
-            y is not None
-            and (wrong := seen & ~family.takes(y, np.inf if size is None else size)).any()
-        ):
+        most = np.inf if size is None else size
+        if y is not None and (wrong := seen & ~family.takes(y, most)).any():
             t = int(wrong.argmax())
             of = f" of {size[t]:.15g}" if family.size_name == "trials" and size is not None else ""
             raise ValueError(
