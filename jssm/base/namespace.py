@@ -1,11 +1,12 @@
 """The array namespace `xp`, against which the recursions are written once.
 
-It is `jax.numpy`, with `stop_gradient` and `vmap`. Within `in_numpy()` it is NumPy, loops are
-Python's, and nothing is traced or compiled. One pass over a short series then takes milliseconds,
-where compiling it would take seconds. There are no derivatives in that mode.
+It is `jax.numpy`, with `stop_gradient`, `vmap` and two special functions. Within `in_numpy()` it is
+NumPy, loops are Python's, and nothing is traced or compiled. One pass over a short series then
+takes milliseconds, where compiling it would take seconds. There are no derivatives in that mode.
 """
 
 import contextlib
+import importlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_SPECIAL = ("expit", "gammaln")
 
 
 def _scan(
@@ -62,7 +65,10 @@ class _Namespace(threading.local):
         self.vmap = _vmap if is_numpy else jax.vmap
 
     def __getattr__(self, name: str) -> Any:
-        return vars(self).setdefault(name, getattr(np if self.is_numpy else jnp, name))
+        module = np if self.is_numpy else jnp
+        if name in _SPECIAL:  # These are slow to import.
+            module = importlib.import_module(f"{'' if self.is_numpy else 'jax.'}scipy.special")
+        return vars(self).setdefault(name, getattr(module, name))
 
 
 xp: Any = _Namespace()

@@ -5,10 +5,10 @@ that could show in a standard error it gives no result. `curvature.Derivatives` 
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jssm.estimation.curvature import Curvature, same_loglik
-from jssm.estimation.program import Chunk
+from jssm.estimation.program import Chunk, take
 from jssm.models.parameters import Mask, Rows
 
 # One-sided rules of order four and three, which also work at the edge of a parameter's range.
@@ -17,15 +17,6 @@ _STEP = 3e-4  # of the standard error that a parameter would have if the others 
 _LONGEST = 3e-4  # of the parameter's own size
 _ROUNDS = 6
 _MOST_ERROR = 1e-5  # relative to the weakest curvature, and so in any standard error
-
-
-def _gradients(
-    chunk: Chunk, points: Float[np.ndarray, "series points k"], moves: Mask
-) -> np.ndarray:
-    """The gradient for the parameters that move, at each of each series' points."""
-    count, each, k = points.shape
-    end = chunk.at_values(np.repeat(np.arange(count), each), points.reshape(-1, k), moves)
-    return end.gradient[:, moves].reshape(count, each, -1)
 
 
 def _sizes(chunk: Chunk, values: Rows) -> Rows:
@@ -47,25 +38,32 @@ def curvatures(
     longest = _LONGEST * _sizes(chunk, values)[:, moves]
     steps = np.maximum(_LONGEST * np.abs(values[:, moves]), 1e-6 * longest)
 
-    def moved(multiples: np.ndarray) -> np.ndarray:
-        """The gradients at multiples of each step: (series, multiple, step, entry)."""
-        shifts = multiples[:, None, None] * ((sign * steps)[:, :, None] * along)[:, None]
-        points = (values[:, None, None] + shifts).reshape(len(values), -1, len(moves))
-        return _gradients(chunk, points, moves).reshape(*shifts.shape[:3], -1)
+    def moved(which: Bool[np.ndarray, "series step"], *multiples: int) -> np.ndarray:
+        """The gradients at multiples of the chosen steps: (multiple, chosen, entry).
 
+        They start from the memory at the estimates. An error that it leaves is smooth and of second
+        order in the step, so the rules remove it.
+        """
+        series, step = np.nonzero(which)
+        shifts = np.multiply.outer(multiples, (sign * steps)[which][:, None] * along[step])
+        rows = np.tile(series, len(multiples))
+        points, memory = values[rows] + shifts.reshape(len(rows), -1), take(at.at.memory, rows)
+        found = chunk.at_values(rows, points, moves, memory).gradient
+        return found[:, moves].reshape(*shifts.shape[:2], -1)
+
+    whole = np.ones(steps.shape, bool)
+    every = np.tile(gradient[:, None], (_RULES.shape[1], 1, len(along), 1))
     with np.errstate(all="ignore"):
+        every[1, whole] = moved(whole, 1)[0]
         for _ in range(_ROUNDS):
-            first = moved(np.ones(1))
-            own = np.abs(np.diagonal(first[:, 0], axis1=1, axis2=2) - gradient) / steps
+            own = np.abs(np.diagonal(every[1], axis1=1, axis2=2) - gradient) / steps
             wanted = np.fmin(np.fmin(_STEP / np.sqrt(own), 1e3 * steps), longest)
             if not (off := (wanted > 2 * steps) | (wanted < steps / 2)).any():
                 break
             steps = np.where(off, wanted, steps)
-        else:
-            first = moved(np.ones(1))
-        here = np.broadcast_to(gradient[:, None, None], first.shape)
-        every = np.concatenate([here, first, moved(np.arange(2, 5))], axis=1)
-        fine, coarse = np.einsum("rm,smij->rsij", _RULES, every) / (sign * steps)[:, :, None]
+            every[1, off] = moved(off, 1)[0]
+        every[2:, whole] = moved(whole, 2, 3, 4)
+        fine, coarse = np.einsum("rm,msij->rsij", _RULES, every) / (sign * steps)[:, :, None]
         unit = np.abs(np.diagonal(fine, axis1=1, axis2=2)) ** -0.5
         units = unit[:, :, None] * unit[:, None]
         error = np.maximum(np.abs(fine - coarse), np.abs(fine - fine.mT)) * units

@@ -268,19 +268,27 @@ class Chunk:
         return self._in_calls(call, np.arange(len(values)), (self._widened(values, 0),))
 
     def evaluate(
-        self, rows: np.ndarray, free: Rows, scale: Any, moves: Any = True, direct: bool = False
+        self,
+        rows: np.ndarray,
+        free: Rows,
+        scale: Any,
+        moves: Any = True,
+        direct: bool = False,
+        memory: Any = None,
     ) -> Maxima:
         """The log-likelihood and its gradient at given points, as searches of one step.
 
         The gradient is zero where `moves` is false. A held parameter need not have a derivative.
         """
         ones = np.ones(len(rows))
-        origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones, 0 * ones)
+        origin = Origin(free, np.ones_like(free), scale * ones, ones, 0 * ones, 0 * ones, memory)
         return self.search(rows, origin, np.full(free.shape[1], moves), 1, direct)
 
-    def at_values(self, rows: np.ndarray, values: Rows, moves: Any = True) -> Maxima:
+    def at_values(
+        self, rows: np.ndarray, values: Rows, moves: Any = True, memory: Any = None
+    ) -> Maxima:
         """`evaluate`, at the parameters themselves and with the gradient for those."""
-        return self.evaluate(rows, values, 1.0, moves, direct=True)
+        return self.evaluate(rows, values, 1.0, moves, direct=True, memory=memory)
 
     def search(
         self, rows: np.ndarray, origin: Origin, moves: Mask, limit: int, direct: bool = False

@@ -12,13 +12,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.linalg import epsilon
+from jssm.base.namespace import xp
 from jssm.base.status import Status
 from jssm.kalman.forward import Forward, Totals, join
 from jssm.kalman.records import Answer
@@ -45,7 +44,7 @@ class Multipliers(NamedTuple):
 
         def form(left: Array, matrix: Array, right: Array) -> Array:
             matrix = matrix if matrix.ndim == 3 else matrix[None]
-            return jnp.sum(left[:, :, None] * matrix * right[:, None])
+            return xp.sum(left[:, :, None] * matrix * right[:, None])
 
         u, r, start = self.obs, self.state, self.start[None]
         squares = form(u, ssm.obs_cov, u) + form(r, ssm.state_cov, r)
@@ -68,7 +67,7 @@ def solution_task(score: ScoreTask, forward: Forward) -> Answer:
     answer = ScoreTask(wanted, (*_EACH_STEP, *score.each_step))(forward)
     terms, weights = answer.value, join([record.weight for record in forward.records])
     multipliers = Multipliers(-terms["y"], terms["disturbance"], terms["initial_mean"])
-    negative = jnp.sum(weights < 0, dtype=jnp.int32)
+    negative = xp.sum(weights < 0, dtype=xp.int32)
     return answer._replace(
         value=Solution(terms["signal"], multipliers, forward.totals, negative, terms)
     )
@@ -96,22 +95,22 @@ class Quadratics(NamedTuple):
         A weight below the rounding of its column's mean weight is raised to that, which changes no
         digit of the Hessian. Its derivative passes through.
         """
-        slope, fixed = lax.stop_gradient((self.slope, self.weight))
-        typical, spare = (jnp.mean(x, 0, keepdims=True) for x in (abs(fixed), slope**2))
-        least = epsilon(fixed) * jnp.where(typical > 0, typical, jnp.where(spare > 0, spare, 1))
-        weight = jnp.where(abs(fixed) < least, self.weight - fixed + least, self.weight)
-        return self._replace(weight=jnp.where(parts.densities.active, weight, 1))
+        slope, fixed = xp.stop_gradient((self.slope, self.weight))
+        typical, spare = (xp.mean(x, 0, keepdims=True) for x in (abs(fixed), slope**2))
+        least = epsilon(fixed) * xp.where(typical > 0, typical, xp.where(spare > 0, spare, 1))
+        weight = xp.where(abs(fixed) < least, self.weight - fixed + least, self.weight)
+        return self._replace(weight=xp.where(parts.densities.active, weight, 1))
 
     def stand_in(self, parts: Separated, definite: bool = False) -> tuple[StateSpace, Data]:
         """The system and the data for `invertible` weights. If `definite`, none is negative."""
         (s, slope, weight), (ssm, data, densities, _) = self, parts
         gaussian, H = densities.gaussian[None], ssm.obs_cov
         eye = np.eye(gaussian.size, dtype=H.dtype)[None]
-        H = (H if H.ndim == 3 else H[None]) + eye * jnp.where(gaussian, 0, 1 / weight)[:, None]
+        H = (H if H.ndim == 3 else H[None]) + eye * xp.where(gaussian, 0, 1 / weight)[:, None]
         made = unchecked(ssm, obs_cov=H)
         if not (definite or densities.concave):
             made = Indefinite.of(made)
-        values = jnp.where(densities.active, s + slope / weight, data.values)
+        values = xp.where(densities.active, s + slope / weight, data.values)
         return made, data._replace(values=values)
 
 
@@ -137,7 +136,7 @@ def log_integral(parts: Separated, found: Solution, weight: Signal) -> Float[Arr
     """
     ssm, _, densities, _ = parts
     gaussian = (found.totals.scalars - densities.active.sum()).astype(weight.dtype)
-    logdet = found.totals.logdet + jnp.log(jnp.abs(weight)).sum() + gaussian * math.log(2 * math.pi)
+    logdet = found.totals.logdet + xp.log(xp.abs(weight)).sum() + gaussian * math.log(2 * math.pi)
     return densities.log_density(found.signal).sum() - found.multipliers.penalty(ssm) - logdet / 2
 
 
@@ -145,7 +144,7 @@ def worst(*statuses: Any) -> Int[Array, ""]:
     """The first of the statuses that leaves no result, or else the last."""
     status = statuses[-1]
     for earlier in statuses[-2::-1]:
-        status = jnp.where(succeeded(earlier), status, earlier)
+        status = xp.where(succeeded(earlier), status, earlier)
     return status
 
 
@@ -155,4 +154,4 @@ def doubted(accuracy: Accuracy | None, status: Int[Array, ""]) -> Accuracy | Non
         return None
     failed = status == int(Status.INACCURATE)
     inaccurate = failed | (accuracy.inaccurate & (status != int(Status.NO_MODE)))
-    return accuracy._replace(inaccurate=inaccurate, loss=jnp.where(failed, jnp.inf, accuracy.loss))
+    return accuracy._replace(inaccurate=inaccurate, loss=xp.where(failed, xp.inf, accuracy.loss))

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jssm.base.arrays import array_module
 from jssm.base.linalg import variances
+from jssm.base.namespace import xp
 from jssm.base.runtime import is_traced
 from jssm.base.status import Status
 from jssm.routes.checked import first_that_holds
@@ -72,15 +72,15 @@ class Densities:
         order = np.array([places.index(i) if i in places else 0 for i in range(p)])
 
         def joined(*parts: Array) -> Array:
-            whole = jnp.hstack(parts)
+            whole = xp.hstack(parts)
             whole = whole if places == [*range(p)] else whole[:, order]
-            return jnp.where(self.active, whole, jnp.zeros_like(whole))
+            return xp.where(self.active, whole, xp.zeros_like(whole))
 
         return jax.tree.map(joined, *found)
 
     def _at(self, method: str, s: Signal) -> Any:
         # In a gap the signal may be anything. It is kept from the density, and from its derivative.
-        s = jnp.where(self.active, s, 1)
+        s = xp.where(self.active, s, 1)
         return self.each(lambda family, given, s: getattr(family, method)(s, given), s)
 
     def log_density(self, s: Signal) -> Signal:
@@ -159,8 +159,7 @@ def scales_of(system: NonGaussian, n: int) -> Signal:
     scaled, H = noise_masks(system)[1], system.ssm.obs_cov
     if not scaled.any():
         return np.ones((n, len(scaled)), H.dtype)  # type: ignore[return-value]
-    var = jnp.broadcast_to(variances(H), (n, len(scaled)))
-    return jnp.where(scaled[None], var, 1)
+    return xp.where(scaled[None], xp.broadcast_to(variances(H), (n, len(scaled))), 1)
 
 
 def separate(system: NonGaussian, y: Any) -> Separated:
@@ -171,23 +170,23 @@ def separate(system: NonGaussian, y: Any) -> Separated:
     (groups, captured), size = grouped(system, dtype), sizes_of(system, n, dtype)
     _check(groups, data, size)
 
-    xp, gaussian = array_module(data, size), noise_masks(system)[0][None]
+    own, gaussian = array_module(data, size), noise_masks(system)[0][None]
     binomial = np.array([[name == "binomial" for name in columns_of(system)]])
     observed = data.observed
     if binomial.any():  # No successes in no trials are certain, and so as good as missing.
         observed = observed & ~(binomial & (size == 0) & (data.values == 0))
     active = observed & ~gaussian
     # A gap holds a copy of its column's first observation, which any density can take.
-    first = active.argmax(axis=0)[None]
+    first, seen = active.argmax(axis=0)[None], active.any(axis=0)[None]
     y, size = (
-        xp.where(active, x, xp.where(active.any(axis=0)[None], xp.take_along_axis(x, first, 0), 1))
+        own.where(active, x, own.where(seen, own.take_along_axis(x, first, 0), 1))
         for x in (data.values, size)
     )
     densities = Densities(y, size, scales_of(system, n), active, captured, groups)
-    values: Any = xp.where(gaussian, data.values, 0) if gaussian.any() else np.zeros(y.shape, dtype)
-    return Separated(
-        gaussian_part(system), Data(values, observed), densities, _status(system, densities)
-    )
+    values: Any = np.zeros(y.shape, dtype)
+    values = own.where(gaussian, data.values, 0) if gaussian.any() else values
+    status = _status(system, densities)
+    return Separated(gaussian_part(system), Data(values, observed), densities, status)
 
 
 def unobserved(system: NonGaussian, n: int) -> tuple[StateSpace, Densities]:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jssm.base.programs import compiled
+from jssm.base.namespace import in_numpy
+from jssm.base.programs import compiled, worth_compiling
 from jssm.base.runtime import library_settings
-from jssm.base.sizes import pad_steps
+from jssm.base.sizes import pad_steps, round_length
 from jssm.base.status import Status
 from jssm.nongaussian.approximation import Quadratics, worst
 from jssm.nongaussian.densities import Separated, separate
@@ -17,10 +18,15 @@ from jssm.nongaussian.laplace import laplace
 from jssm.nongaussian.refinement import refine
 from jssm.routes.checked import sparsity_of
 from jssm.routes.choose import Stage, on_its_route, raise_on_failure, stages_for
-from jssm.system.nongaussian import NonGaussian, size_by_step
+from jssm.routes.host import seconds_in_numpy
+from jssm.routes.plan import diffuse_steps
+from jssm.system.nongaussian import NonGaussian, columns_of, size_by_step
 from jssm.system.observations import split_gaps, with_gaps
 from jssm.system.padding import padded
 from jssm.system.statespace import Indefinite, StateSpace, unchecked
+
+# The work is some 15 passes, and its program holds three, each as slow to compile as a filter.
+_PASSES_PER_KERNEL = 5
 
 
 class StandIn(NamedTuple):
@@ -46,30 +52,42 @@ def _approximations(parts: Separated, *, stage: Stage, sparsity: Any) -> Any:
     both = Quadratics.at(parts, mode), refined.quadratics.invertible(parts)
     found = [one.stand_in(parts) for one in both]
     pairs = [(ssm.obs_cov, with_gaps(data)) for ssm, data in found]
-    return (pairs, loglik, worst(status, refined.status)), accuracy
+    return (pairs, loglik, worst(status, refined.status), parts.densities.concave), accuracy
+
+
+def _padded(system: NonGaussian, y: Float[np.ndarray, "n p"]) -> Separated:
+    """With gaps appended, so that series of similar length share a program."""
+    ssm, data = padded(system.ssm, split_gaps(y))
+    size = pad_steps(np.broadcast_to(size_by_step(system), y.shape), len(data.values), 1.0)
+    return separate(NonGaussian.tree_unflatten(system.family, (ssm, size)), with_gaps(data))
 
 
 def approximations(system: NonGaussian, y: Float[np.ndarray, "n p"]) -> Approximations:
-    """Both approximations, from a program that series of similar length share.
+    """Both approximations, in NumPy or from a program, by the rule of `routes.host`.
 
     Raises:
         ValueError: If the input is invalid, or there is no mode.
     """
+    (n, p), (m, q), families = y.shape, system.ssm.diffuse.shape, columns_of(system)
+    built_in = all(isinstance(family, str) for family in families)
+
+    def on(stage: Stage) -> Any:
+        work = families, stage.route, round_length(n), m, q
+        if not built_in or worth_compiling(work, _PASSES_PER_KERNEL * seconds_in_numpy(n, m, p)):
+            sparsity = sparsity_of(system.ssm, None)
+            return _approximations(_padded(system, y), stage=stage, sparsity=sparsity)
+        head = diffuse_steps(system.ssm, ~np.isnan(y))
+        with in_numpy():
+            parts = separate(system, y)
+            return _approximations(parts, stage=stage._replace(head=head), sparsity=None)
+
     with library_settings():
-        n, (ssm, data) = len(y), padded(system.ssm, split_gaps(y))
-        size = np.broadcast_to(size_by_step(system), y.shape)
-        longer = NonGaussian.tree_unflatten(
-            system.family, (ssm, pad_steps(size, len(data[0]), 1.0))
-        )
-        parts, sparsity = separate(longer, with_gaps(data)), sparsity_of(ssm, None)
-        pairs, loglik, status = on_its_route(
-            stages_for("auto"),
-            lambda stage: jax.device_get(_approximations(parts, stage=stage, sparsity=sparsity)),
-        )
-        raise_on_failure(status, ssm)
+        found = on_its_route(stages_for("auto"), lambda stage: jax.device_get(on(stage)))
+        pairs, loglik, status, concave = found
+        raise_on_failure(status, system.ssm)
         if status == Status.IMPOSSIBLE:
             raise ValueError(Status.IMPOSSIBLE.message)
         at_mode, refined = (StandIn(unchecked(system.ssm, obs_cov=H[:n]), y[:n]) for H, y in pairs)
-    if not parts.densities.concave:
+    if not concave:
         at_mode = at_mode._replace(ssm=Indefinite.of(at_mode.ssm))
     return Approximations(at_mode, refined, float(loglik))

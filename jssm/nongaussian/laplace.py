@@ -16,12 +16,11 @@ smoother's response to moving the pseudo-observations by `b / W`. Hence the grad
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jssm.base.autodiff import jvp_of_moved, moved_fields, spoil
+from jssm.base.namespace import xp
 from jssm.base.status import Status
 from jssm.kalman.forward import Forward, Totals, run_forward
 from jssm.kalman.records import Answer
@@ -71,8 +70,8 @@ def _response(task: ScoreTask, forward: Forward, move: Signal) -> dict[str, Arra
         records = [one._replace(before=one.before._replace(a=a), v=v) for one, (a, v) in pairs]
         return task(forward._replace(records=records)).value
 
-    zero = {name: jnp.zeros_like(getattr(timeline, name)) for name in "cd"}
-    moved, a, changes = timeline._replace(y=move, **zero), jnp.zeros_like(forward.final.a), []
+    zero = {name: xp.zeros_like(getattr(timeline, name)) for name in "cd"}
+    moved, a, changes = timeline._replace(y=move, **zero), xp.zeros_like(forward.final.a), []
     for run, record in zip(forward.runs, forward.records, strict=True):
         a, change = scan_run(step, a, moved, run, record.K)
         changes.append(change)
@@ -82,7 +81,7 @@ def _response(task: ScoreTask, forward: Forward, move: Signal) -> dict[str, Arra
 def _gradient_task(score: ScoreTask, skew: Signal, forward: Forward) -> Answer:
     """The solution with its variances, and the response of its terms. `skew` is l''' / (2 W)."""
     answer = solution_task(ScoreTask(score.wanted, ("signal_var",)), forward)
-    move = skew * jnp.where(forward.timeline.observed, answer.value.terms["signal_var"], 0)
+    move = skew * xp.where(forward.timeline.observed, answer.value.terms["signal_var"], 0)
     response = _response(ScoreTask(score.wanted, ("signal",)), forward, move)
     return answer._replace(value=(answer.value, response))
 
@@ -90,7 +89,7 @@ def _gradient_task(score: ScoreTask, skew: Signal, forward: Forward) -> Answer:
 def reported(value: Float[Array, ""], status: Int[Array, ""]) -> Float[Array, ""]:
     """A log-likelihood as it is, or NaN or minus infinity if the status says so."""
     value = value * spoil(succeeded(status), value.dtype)
-    return jnp.where(status == int(Status.IMPOSSIBLE), -jnp.inf, value)
+    return xp.where(status == int(Status.IMPOSSIBLE), -xp.inf, value)
 
 
 def laplace(
@@ -100,21 +99,23 @@ def laplace(
 
     def at_mode(parts: Separated, guess: Any, wanted: tuple[str, ...] | None) -> tuple[Any, ...]:
         densities, (s, status) = parts.densities, find_mode(passes, parts, guess)
-        (slope, weight), (_, steeper) = jax.jvp(densities.slopes, (s,), (jnp.ones_like(s),))
-        at = Quadratics(s, slope, weight).invertible(parts)
-        task = Partial(solution_task, ScoreTask(()))
+        at, task = Quadratics.at(parts, s), Partial(solution_task, ScoreTask(()))
         if wanted is not None:
+            steeper = jax.jvp(densities.slopes, (s,), (xp.ones_like(s),))[1][1]
             task = Partial(_gradient_task, ScoreTask(wanted), -steeper / (2 * at.weight))
         outcome, accuracy = passes(task, *at.stand_in(parts))
         found, response = (outcome.value, None) if wanted is None else outcome.value
         status = worst(status, outcome.status)
-        nearer = jnp.where(densities.active & succeeded(status), found.signal, s)
+        nearer = xp.where(densities.active & succeeded(status), found.signal, s)
         findings = Findings(status, nearer, found.totals, doubted(accuracy, status))
         loglik = log_integral(parts, found, at.weight)
         if wanted is not None:  # This pass is a Newton step too, and b takes the weights along.
             terms = found.terms["signal_var"] * steeper * (found.signal - s)
-            loglik -= lax.stop_gradient(jnp.where(densities.active, terms, 0).sum() / 2)
-        return reported(loglik, status), lax.stop_gradient(findings), s, found, response
+            loglik -= xp.stop_gradient(xp.where(densities.active, terms, 0).sum() / 2)
+        return reported(loglik, status), xp.stop_gradient(findings), s, found, response
+
+    if xp.is_numpy:
+        return at_mode(parts, guess, None)[:2]
 
     @jax.custom_jvp
     def value(parts: Separated, guess: Any) -> tuple[Array, Findings]:
@@ -125,19 +126,19 @@ def laplace(
         moved = moved_fields(vars(changes.ssm) | {"y": changes.data.values})
         loglik, findings, s, found, response = at_mode(parts, primals[1], tuple(moved))
         active, usable = parts.densities.active, spoil(succeeded(findings.status), loglik.dtype)
-        total = jnp.zeros_like(loglik)
+        total = xp.zeros_like(loglik)
         for name, tangent in moved.items():
             gradient = found.terms[name] + response[name]
             # The approximating obs_cov varies in time, whether or not the system's own does.
             gradient = gradient.sum(0) if gradient.ndim > tangent.ndim else gradient
-            total += jnp.sum(gradient * tangent)
+            total += xp.sum(gradient * tangent)
 
-        var = jnp.where(active, found.terms["signal_var"], 0)
-        shift = jnp.where(active, response["signal"], 0)
+        var = xp.where(active, found.terms["signal_var"], 0)
+        shift = xp.where(active, response["signal"], 0)
 
         def through_densities(densities: Densities) -> Array:
             slope, weight = densities.slopes(s)
-            return jnp.sum(densities.log_density(s) - var * weight / 2 + shift * slope)
+            return xp.sum(densities.log_density(s) - var * weight / 2 + shift * slope)
 
         if moved_fields(dict(enumerate(jax.tree.leaves(changes.densities)))):
             total += jvp_of_moved(through_densities, (parts.densities,), (changes.densities,))[1]
@@ -145,4 +146,4 @@ def laplace(
         return (loglik, findings), (total * usable, still)
 
     value.defjvp(value_jvp, symbolic_zeros=True)
-    return value(parts, lax.stop_gradient(guess))
+    return value(parts, xp.stop_gradient(guess))

@@ -12,14 +12,13 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jssm.base import backend
 from jssm.base.autodiff import jvp_of_moved
 from jssm.base.batching import where
 from jssm.base.linalg import epsilon
+from jssm.base.namespace import xp
 from jssm.base.status import Status
 from jssm.nongaussian.approximation import Multipliers, Passes, Quadratics, solve_at, succeeded
 from jssm.nongaussian.densities import Densities, Separated, Signal
@@ -68,13 +67,13 @@ def _move(densities: Densities, s: Signal, to: Signal) -> Float[Array, ""]:
     """The size of a step, free of units. What is only the rounding of the signal does not count."""
 
     def each(family: Family, given: Given, s: Array, to: Array) -> Array:
-        step = jnp.abs(to - s)
+        step = xp.abs(to - s)
         if not family.concave:
             (slope, weight), later = family.slopes(s, given), family.slopes(to, given)[1]
-            size = jnp.abs(weight) + slope**2
-            change = jnp.where(later == weight, 0, jnp.abs(later - weight) / size)
-            step = jnp.maximum(step * jnp.sqrt(size), change)
-        return jnp.where(jnp.abs(to - s) <= 64 * epsilon(s) * jnp.abs(s), 0, step)
+            size = xp.abs(weight) + slope**2
+            change = xp.where(later == weight, 0, xp.abs(later - weight) / size)
+            step = xp.maximum(step * xp.sqrt(size), change)
+        return xp.where(xp.abs(to - s) <= 64 * epsilon(s) * xp.abs(s), 0, step)
 
     return densities.each(each, s, to).max()
 
@@ -83,7 +82,7 @@ def _line_search(
     parts: Separated, climb: _Climb, target: _Point, promise: Array, sure: Array, short: Array
 ) -> tuple[_Point, Array]:
     """Halve the step until it gains, unless it is `sure`. If it may be `short`, try doubling it."""
-    feasible = climb.height > -jnp.inf
+    feasible = climb.height > -xp.inf
 
     def at(length: Array) -> tuple[_Point, Array]:
         point = jax.tree.map(lambda a, b: b + (length - 1) * (b - a), climb.point, target)
@@ -96,16 +95,16 @@ def _line_search(
         tries, length, kept, kept_height, _ = carry
         height = at(length)[1]
         enough = sure | ~feasible | (height >= climb.height + _SUFFICIENT_GAIN * length * promise)
-        taken = jnp.isfinite(height) & jnp.where(length > 1, height > kept_height, enough)
+        taken = xp.isfinite(height) & xp.where(length > 1, height > kept_height, enough)
         longer = taken & short & feasible & (length >= 1)
         goes_on = (longer | (~taken & (length <= 1))) & (tries < _MOST_TRIES)
         kept, kept_height = where(taken, (length, height), (kept, kept_height))
-        return tries + 1, jnp.where(longer, 2 * length, length / 2), kept, kept_height, goes_on
+        return tries + 1, xp.where(longer, 2 * length, length / 2), kept, kept_height, goes_on
 
-    one = jnp.ones_like(promise)
-    first = jnp.zeros((), jnp.int32), one, 0 * one, climb.height, jnp.asarray(True)
+    one = xp.ones_like(promise)
+    first = xp.zeros((), xp.int32), one, 0 * one, climb.height, xp.asarray(True)
     _, _, length, height, _ = backend.while_loop(lambda carry: carry[-1], attempt, first)
-    return at(length)[0], jnp.where(feasible | (length == 1), height, -jnp.inf)
+    return at(length)[0], xp.where(feasible | (length == 1), height, -xp.inf)
 
 
 def _advance(
@@ -113,36 +112,36 @@ def _advance(
 ) -> _Climb:
     densities, s = parts.densities, climb.point.signal
     slope, weight = densities.slopes(s)
-    exact = risky = jnp.asarray(True)
+    exact = risky = xp.asarray(True)
     if densities.concave:
         risky = ~exact
     else:
         safe = densities.safe_weight(s)
-        exact = (climb.cautious == 0) | jnp.all(safe == weight)
-        risky, weight = exact & jnp.any(safe != weight), jnp.where(exact, weight, safe)
+        exact = (climb.cautious == 0) | xp.all(safe == weight)
+        risky, weight = exact & xp.any(safe != weight), xp.where(exact, weight, safe)
     at = Quadratics(s, slope, weight).invertible(parts)
     found, status = solve_at(passes, parts, at)
-    usable = succeeded(status) & (found.negative == jnp.sum(at.weight < 0))
-    target = _Point(jnp.where(densities.active, found.signal, 0), found.multipliers)
+    usable = succeeded(status) & (found.negative == xp.sum(at.weight < 0))
+    target = _Point(xp.where(densities.active, found.signal, 0), found.multipliers)
     target = where(usable, target, climb.point)
 
-    step = jax.tree.map(jnp.subtract, target, climb.point)
-    promise = jnp.sum(at.weight * step.signal**2) + 2 * step.multipliers.penalty(parts.ssm)
+    step = jax.tree.map(xp.subtract, target, climb.point)
+    promise = xp.sum(at.weight * step.signal**2) + 2 * step.multipliers.penalty(parts.ssm)
     move, negligible = _move(densities, s, target.signal), promise < epsilon(s, 2 / 3)
     near = move < _NEAR
     sure = ~usable | negligible | (near & (densities.concave | (move < epsilon(s, 1 / 4))))
     point, height = _line_search(parts, climb, target, promise, sure, ~exact & ~sure)
 
-    idle = jnp.where(negligible & ~near & (climb.height > -jnp.inf), climb.idle + 1, 0)
-    cautious = jnp.where(near, jnp.maximum(climb.cautious - 1, 0), jnp.maximum(climb.cautious, 1))
-    cautious = jnp.where(usable, cautious, _SAFE_STEPS)
+    idle = xp.where(negligible & ~near & (climb.height > -xp.inf), climb.idle + 1, 0)
+    cautious = xp.where(near, xp.maximum(climb.cautious - 1, 0), xp.maximum(climb.cautious, 1))
+    cautious = xp.where(usable, cautious, _SAFE_STEPS)
     lost = (idle >= _IDLE_STEPS) | (climb.steps >= _MOST_STEPS)
-    ending = jnp.where(lost, int(Status.NO_MODE), _GOING)
-    ending = jnp.where(jnp.where(usable, exact & (move < tolerance), ~risky), status, ending)
+    ending = xp.where(lost, int(Status.NO_MODE), _GOING)
+    ending = xp.where(xp.where(usable, exact & (move < tolerance), ~risky), status, ending)
     after = _Climb(
-        point, jnp.where(usable, height, climb.height), climb.steps + 1, idle, cautious, ending
+        point, xp.where(usable, height, climb.height), climb.steps + 1, idle, cautious, ending
     )
-    misled = (climb.steps == 0) & jnp.any(s != start) & ~(usable & (move < _FAR))
+    misled = (climb.steps == 0) & xp.any(s != start) & ~(usable & (move < _FAR))
     again = climb._replace(point=climb.point._replace(signal=start), steps=after.steps)
     return where(misled, again, after)
 
@@ -153,18 +152,18 @@ def search_mode(passes: Passes, parts: Separated, guess: Guess | None = None) ->
     A guess is used only where the mode is unique, so that no result depends on it.
     """
     ssm, _, densities, _ = parts
-    start, zero = densities.start(), jnp.zeros((), jnp.int32)
+    start, zero = densities.start(), xp.zeros((), xp.int32)
     shapes = start.shape, (len(start), ssm.state_cov.shape[-1]), ssm.initial_mean.shape
-    first, tolerance = start, jnp.asarray(epsilon(start, 2 / 5), start.dtype)
+    first, tolerance = start, xp.asarray(epsilon(start, 2 / 5), start.dtype)
     if guess is not None and densities.concave:
-        first = jnp.where(jnp.isnan(guess.signal), start, guess.signal)
-        tolerance = jnp.maximum(tolerance, guess.tolerance)
-    point = _Point(first, Multipliers(*(jnp.zeros(shape, start.dtype) for shape in shapes)))
-    status = jnp.where(succeeded(parts.status), _GOING, parts.status).astype(jnp.int32)
-    climb = _Climb(point, jnp.asarray(-jnp.inf, start.dtype), zero, zero, zero + 1, status)
+        first = xp.where(xp.isnan(guess.signal), start, guess.signal)
+        tolerance = xp.maximum(tolerance, guess.tolerance)
+    point = _Point(first, Multipliers(*(xp.zeros(shape, start.dtype) for shape in shapes)))
+    status = xp.where(succeeded(parts.status), _GOING, parts.status).astype(xp.int32)
+    climb = _Climb(point, xp.asarray(-xp.inf, start.dtype), zero, zero, zero + 1, status)
     advance = functools.partial(_advance, passes, parts, start, tolerance)
     end = backend.while_loop(lambda climb: climb.status == _GOING, advance, climb)
-    return Mode(jnp.where(succeeded(end.status), end.point.signal, start), end.status)
+    return Mode(xp.where(succeeded(end.status), end.point.signal, start), end.status)
 
 
 def find_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> Mode:
@@ -173,6 +172,8 @@ def find_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> M
     The mode is a fixed point of Newton's step, whose own derivative in the signal is zero there. So
     the mode moves as the result of one step does while the signal and the weights stand still.
     """
+    if xp.is_numpy:
+        return search_mode(passes, parts, guess)
 
     @jax.custom_jvp
     def mode(parts: Separated, guess: Guess | None) -> Mode:
@@ -185,10 +186,10 @@ def find_mode(passes: Passes, parts: Separated, guess: Guess | None = None) -> M
         def step(moved: Separated) -> Signal:
             slope = moved.densities.slopes(at.signal)[0]
             solution = solve_at(passes, moved, at._replace(slope=slope))[0]
-            return jnp.where(densities.active, solution.signal, 0)
+            return xp.where(densities.active, solution.signal, 0)
 
         change = jvp_of_moved(step, primals[:1], tangents[:1])[1]
         return found, Mode(change, jax.custom_derivatives.zero_from_primal(found.status))
 
     mode.defjvp(mode_jvp, symbolic_zeros=True)
-    return mode(parts, lax.stop_gradient(guess))
+    return mode(parts, xp.stop_gradient(guess))

@@ -48,8 +48,9 @@ class _Mixture(NamedTuple):
         half = np.diff(edges)[..., None] / 2
         z = (edges[:, :-1, None] + half * (1 + _NODES)).reshape(len(sd), -1)
         weights = (half * _WEIGHTS).reshape(z.shape) * np.exp(-(z**2) / 2)
-        values = function(self.mean[:, None] + self.sd[:, None] * z)
-        return np.sum(weights * values, axis=1) / weights.sum(axis=1)
+        # Half the panels may be empty, and special functions take no time over NaN.
+        values = function(np.where(weights > 0, self.mean[:, None] + self.sd[:, None] * z, np.nan))
+        return np.sum(weights * values, axis=1, where=weights != 0) / weights.sum(axis=1)
 
     def moments(self, noise: bool) -> tuple[Cells, Cells]:
         """The mean and the variance of y, or without `noise` of its mean given the signal."""
@@ -86,10 +87,32 @@ class _Mixture(NamedTuple):
         certain, rest = rest <= 0, np.where(rest <= 0, 1, rest)
 
         def beta(s: np.ndarray) -> np.ndarray:
-            return special.betaincc(at + 1, rest[:, None], special.expit(s - shift[:, None]))
+            """From the smaller of the two probabilities, as the larger loses its digits."""
+            odds = s - shift[:, None]
+            low, high = (special.expit(np.where(x <= 0, x, np.nan)) for x in (odds, -odds))
+            from_low = special.betaincc(at + 1, rest[:, None], low)
+            return np.where(odds <= 0, from_low, special.betainc(rest[:, None], at + 1, high))
 
         place = np.log((y + 1) / rest) + shift, np.sqrt(1 / (y + 1) + 1 / rest)
         return np.where(certain, 1, self.average(beta, *place))
+
+    def _rough_count(self, deviations: float) -> tuple[Cells, Cells]:
+        """A quantile from moving the signal and the noise by their shares of it, and its error."""
+
+        def given(s: Cells) -> tuple[Cells, Cells]:
+            """The mean and the standard deviation of y."""
+            if self.family == "binomial":
+                share = _special().expit(s)
+                return self.size * share, np.sqrt(self.size * share * (1 - share))
+            mean, var = self._replace(mean=s, sd=0 * s).moments(noise=True)
+            return mean, np.fmin(np.sqrt(var), 1e8 * (mean + 1))  # The variance may overflow.
+
+        centre, noise = given(self.mean)
+        slope = noise**2 if self.family == "binomial" else centre
+        angle = np.arctan2(slope * self.sd, noise)
+        mean, noise = given(self.mean + deviations * np.sin(angle) * self.sd)
+        count = np.round(np.maximum(mean + deviations * np.cos(angle) * noise, 0))
+        return count, np.ceil(0.1 * noise + 1e-9 * count + 0.5)
 
     def quantile(self, deviations: float) -> Cells:
         """The least value whose probability of not being exceeded is that of this normal score."""
@@ -98,10 +121,7 @@ class _Mixture(NamedTuple):
             return mean + deviations * np.sqrt(sd**2 + var)
         probability, counts = _special().ndtr(deviations), family in COUNTS
         if counts:
-            near = mean + deviations * sd
-            middle = size * _special().expit(near) if family == "binomial" else np.exp(near)
-            middle = np.round(middle * (size if family == "poisson" else 1))
-            step = np.ceil(np.sqrt(middle + 1))
+            middle, step = self._rough_count(deviations)
         else:
             middle, step = mean, sd + (np.sqrt(var) if family == "student_t" else size**-0.5)
 
@@ -109,16 +129,16 @@ class _Mixture(NamedTuple):
             own = np.maximum(y[which], 0) if counts else y[which]
             return (self.some(which).below(own) >= probability) & (own == y[which])
 
-        low, high = middle - step, middle + step
+        low, high = middle - step, middle.copy()
         for end, other, sign in (high, low, 1), (low, high, -1):
-            going, stride = np.flatnonzero(np.isfinite(middle)), 2 * step
+            going, stride = np.flatnonzero(high == middle), step  # If high has moved, low is known.
             for _ in range(_DOUBLINGS):
                 if not len(going := going[np.isfinite(end[going])]):
                     break
                 going = going[reached(end, going) != (sign > 0)]
                 other[going], end[going] = end[going], end[going] + sign * stride[going]
                 stride = 2 * stride
-        for _ in range(2 * _HALVINGS if counts else _HALVINGS):
+        for _ in range(_DOUBLINGS if counts else _HALVINGS):
             middle = np.floor((low + high) / 2) if counts else (low + high) / 2
             if not len(going := np.flatnonzero((low < middle) & (middle < high))):
                 break

@@ -10,14 +10,13 @@ from the mode. A round that does not raise the evidence lower bound is taken aga
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jssm.base import backend
 from jssm.base.batching import where
 from jssm.base.linalg import root_or_zero
+from jssm.base.namespace import xp
 from jssm.nongaussian.approximation import Passes, Quadratics, log_integral, solve_at, succeeded
 from jssm.nongaussian.densities import Separated, Signal
 
@@ -44,7 +43,7 @@ def _evaluated(passes: Passes, parts: Separated, tried: Quadratics) -> _Round:
     densities, active = parts.densities, parts.densities.active
     *_, weight = at = tried.invertible(parts)
     found, status = solve_at(passes, parts, at, "signal_var", definite=True)
-    mean, var = (jnp.where(active, x, 0) for x in (found.signal, found.terms["signal_var"]))
+    mean, var = (xp.where(active, x, 0) for x in (found.signal, found.terms["signal_var"]))
 
     def add(totals: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
         s = mean + node[0] * root_or_zero(var)
@@ -53,17 +52,17 @@ def _evaluated(passes: Passes, parts: Separated, tried: Quadratics) -> _Round:
         return jax.tree.map(lambda total, x: total + node[1] * x, totals, values), None
 
     nodes: Any = _NODES.astype(mean.dtype), (_WEIGHTS / _WEIGHTS.sum()).astype(mean.dtype)
-    zeros = jnp.zeros((), mean.dtype), *(jnp.zeros_like(mean),) * 4
+    zeros = xp.zeros((), mean.dtype), *(xp.zeros_like(mean),) * 4
     height, slope, curvature, safe, squares = backend.scan(add, zeros, nodes)[0]
-    bound = log_integral(parts, found, weight) + jnp.sum(weight * var) / 2
+    bound = log_integral(parts, found, weight) + xp.sum(weight * var) / 2
     bound += height - densities.log_density(mean).sum()
-    own = Quadratics(mean, jnp.where(active, tried.slope_at(mean), 0), jnp.where(active, weight, 0))
-    proposed = Quadratics(mean, slope, jnp.maximum(curvature, _LEAST * safe))
+    own = Quadratics(mean, xp.where(active, tried.slope_at(mean), 0), xp.where(active, weight, 0))
+    proposed = Quadratics(mean, slope, xp.maximum(curvature, _LEAST * safe))
     # Nodes may lie where the density is zero. Nothing better is then proposed.
-    sound = succeeded(status) & jnp.isfinite(bound + slope.sum() + curvature.sum())
-    bound = lax.stop_gradient(jnp.where(sound, bound, -jnp.inf))
+    sound = succeeded(status) & xp.isfinite(bound + slope.sum() + curvature.sum())
+    bound = xp.stop_gradient(xp.where(sound, bound, -xp.inf))
     varies = sound & (safe > 0)
-    unevenness = jnp.where(varies, squares / jnp.where(varies, safe / weight, 1) ** 2, 1)
+    unevenness = xp.where(varies, squares / xp.where(varies, safe / weight, 1) ** 2, 1)
     return _Round(Refined(own, unevenness, status), bound, where(sound, proposed, own))
 
 
@@ -71,7 +70,7 @@ def refine(passes: Passes, parts: Separated, mode: Signal) -> Refined:
     """The approximation after a fixed number of rounds from the mode. It is differentiable."""
     densities = parts.densities
     slope, weight = densities.slopes(mode)
-    first = Quadratics(mode, slope, jnp.maximum(weight, _LEAST * densities.safe_weight(mode)))
+    first = Quadratics(mode, slope, xp.maximum(weight, _LEAST * densities.safe_weight(mode)))
 
     def one_round(carry: tuple[_Round, Array], i: Array) -> tuple[Any, None]:
         best, length = carry
@@ -79,9 +78,9 @@ def refine(passes: Passes, parts: Separated, mode: Signal) -> Refined:
         new = _evaluated(passes, parts, jax.tree.map(lambda a, b: a + length * (b - a), *ends))
         # Near the fixed point the bounds differ by rounding, and the new round is the better.
         better = (i == 0) | (new.bound > best.bound - 1e-6)
-        return (where(better, new, best), jnp.where(better, length, length / 2)), None
+        return (where(better, new, best), xp.where(better, length, length / 2)), None
 
-    zero = jnp.zeros((), mode.dtype)
-    unrefined = Refined(first, jnp.ones_like(mode), jnp.zeros((), jnp.int32))
+    zero = xp.zeros((), mode.dtype)
+    unrefined = Refined(first, xp.ones_like(mode), xp.zeros((), xp.int32))
     start = _Round(unrefined, zero, first), zero + 1
-    return backend.scan(one_round, start, jnp.arange(_ROUNDS))[0][0].refined
+    return backend.scan(one_round, start, xp.arange(_ROUNDS))[0][0].refined

@@ -28,6 +28,11 @@ from jssm.system.statespace import StateSpace
 _PER_SERIES, _PER_PRODUCT = 1.5e-4, 4e-10
 
 
+def seconds_in_numpy(n: int, m: int, p: int) -> float:
+    """About how long a pass takes over n steps of p series, with m states."""
+    return n * (_PER_SERIES * (1 + p) + _PER_PRODUCT * (m + p) ** 3)
+
+
 def run_on_host(task: Any, ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Outcome:
     """Run `task(n, forward)` in float64, for NumPy arrays whose stacks may be longer than n.
 
@@ -37,8 +42,7 @@ def run_on_host(task: Any, ssm: StateSpace, y: Float[np.ndarray, "n *p"]) -> Out
     with library_settings():
         ssm, data = prepare(jax.device_get(ssm), np.asarray(y, np.float64))
         (n, p), (m, q) = data.values.shape, ssm.diffuse.shape
-        seconds = n * (_PER_SERIES * (1 + p) + _PER_PRODUCT * (m + p) ** 3)
-        head = diffuse_steps(ssm, data.observed)
+        seconds, head = seconds_in_numpy(n, m, p), diffuse_steps(ssm, data.observed)
 
         def on(stage: Stage) -> Checked:
             work = task, stage.route, round_length(n), m, p, q

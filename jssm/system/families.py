@@ -17,11 +17,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import log_sigmoid, sigmoid
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jssm.base import backend
+from jssm.base.namespace import xp
 from jssm.base.programs import fingerprint
 from jssm.base.runtime import is_traced
 
@@ -42,31 +41,31 @@ class Given(NamedTuple):
 def _stirling_error(x: Array) -> Array:
     """log x! less Stirling's approximation of it, for positive x."""
     small = x < _STIRLING_FROM
-    low, high = jnp.where(small, x, 1), 1 / jnp.where(small, _STIRLING_FROM, x)
-    direct = gammaln(low + 1) - (low + 0.5) * jnp.log(low) + low - _LOG_ROOT_2PI
+    low, high = xp.where(small, x, 1), 1 / xp.where(small, _STIRLING_FROM, x)
+    direct = xp.gammaln(low + 1) - (low + 0.5) * xp.log(low) + low - _LOG_ROOT_2PI
     series = sum(term * high ** (2 * i + 1) for i, term in enumerate(_STIRLING))
-    return jnp.where(small, direct, series)
+    return xp.where(small, direct, series)
 
 
 def _log_poisson(y: Array, log_mean: Array) -> Array:
     """`y log(mean) - mean - log y!`, for any real y from zero."""
-    count = jnp.where(y > 0, y, 1)
-    log_count = jnp.log(count)
-    excess = jnp.where(y > 0, log_mean - log_count, log_mean)
+    count = xp.where(y > 0, y, 1)
+    log_count = xp.log(count)
+    excess = xp.where(y > 0, log_mean - log_count, log_mean)
     at_its_mean = -_LOG_ROOT_2PI - log_count / 2 - _stirling_error(count)
-    return jnp.where(y > 0, at_its_mean - y * (jnp.expm1(excess) - excess), -jnp.exp(excess))
+    return xp.where(y > 0, at_its_mean - y * (xp.expm1(excess) - excess), -xp.exp(excess))
 
 
 def _log_binomial(successes: Array, failures: Array, log_odds: Array) -> Array:
     """Two Poisson counts, given their total."""
-    log_total = jnp.log(total := successes + failures)
-    each = _log_poisson(successes, log_total + log_sigmoid(log_odds))
-    each += _log_poisson(failures, log_total + log_sigmoid(-log_odds))
+    log_total = xp.log(total := successes + failures)
+    each = _log_poisson(successes, log_total - xp.logaddexp(0, -log_odds))
+    each += _log_poisson(failures, log_total - xp.logaddexp(0, log_odds))
     return each + _LOG_ROOT_2PI + log_total / 2 + _stirling_error(total)
 
 
 def _binomial_slopes(successes: Array, failures: Array, log_odds: Array) -> tuple[Array, Array]:
-    p, q = sigmoid(log_odds), sigmoid(-log_odds)
+    p, q = xp.expit(log_odds), xp.expit(-log_odds)
     return successes * q - failures * p, (successes + failures) * p * q
 
 
@@ -122,14 +121,14 @@ class PoissonFamily(Family):
     name, size_name, needs_size, y_rule = "poisson", "exposure", False, "whole numbers from zero"
 
     def log_density(self, s: Entries, given: Given) -> Entries:
-        return _log_poisson(given.y, s + jnp.log(given.size))
+        return _log_poisson(given.y, s + xp.log(given.size))
 
     def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
-        mean = given.size * jnp.exp(s)
+        mean = given.size * xp.exp(s)
         return given.y - mean, mean
 
     def start(self, given: Given, observed: Array) -> Entries:
-        return jnp.log((given.y + 0.5) / given.size)
+        return xp.log((given.y + 0.5) / given.size)
 
     def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
         return draw_counts(key, given.size * jnp.exp(s))
@@ -151,10 +150,10 @@ class BinomialFamily(Family):
         return _binomial_slopes(given.y, given.size - given.y, s)
 
     def start(self, given: Given, observed: Array) -> Entries:
-        return jnp.log((given.y + 0.5) / (given.size - given.y + 0.5))
+        return xp.log((given.y + 0.5) / (given.size - given.y + 0.5))
 
     def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
-        return jax.random.binomial(key, given.size, sigmoid(s), dtype=s.dtype)
+        return jax.random.binomial(key, given.size, xp.expit(s), dtype=s.dtype)
 
     def takes_size(self, size: Any) -> Any:
         return _is_count(size)
@@ -170,13 +169,13 @@ class NegativeBinomialFamily(Family):
 
     def log_density(self, s: Entries, given: Given) -> Entries:
         y, size = given[:2]
-        return _log_binomial(y, size, s - jnp.log(size)) - jnp.log1p(y / size)
+        return _log_binomial(y, size, s - xp.log(size)) - xp.log1p(y / size)
 
     def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
-        return _binomial_slopes(given.y, given.size, s - jnp.log(given.size))
+        return _binomial_slopes(given.y, given.size, s - xp.log(given.size))
 
     def start(self, given: Given, observed: Array) -> Entries:
-        return jnp.log(given.y + 0.5)
+        return xp.log(given.y + 0.5)
 
     def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
         first, second = jax.random.split(key)
@@ -192,18 +191,18 @@ class GammaFamily(Family):
     name, size_name, y_rule = "gamma", "shape", "positive and finite"
 
     def log_density(self, s: Entries, given: Given) -> Entries:
-        log_y, log_size = jnp.log(given.y), jnp.log(given.size)
+        log_y, log_size = xp.log(given.y), xp.log(given.size)
         return _log_poisson(given.size, log_size + (log_y - s)) + log_size - log_y
 
     def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
-        excess = jnp.log(given.y) - s
-        return given.size * jnp.expm1(excess), given.size * jnp.exp(excess)
+        excess = xp.log(given.y) - s
+        return given.size * xp.expm1(excess), given.size * xp.exp(excess)
 
     def start(self, given: Given, observed: Array) -> Entries:
         # With a small shape some values are many orders of magnitude below their mean.
-        log_y = jnp.log(given.y)
+        log_y = xp.log(given.y)
         centre = _column_mean(log_y, observed) + 1 / (2 * given.size)
-        return jnp.logaddexp(log_y, jnp.minimum(centre, log_y + 4 / given.size)) - math.log(2)
+        return xp.logaddexp(log_y, xp.minimum(centre, log_y + 4 / given.size)) - math.log(2)
 
     def draw(self, key: PRNGKeyArray, s: Entries, given: Given) -> Entries:
         return jnp.exp(s + jax.random.loggamma(key, given.size, dtype=s.dtype)) / given.size
@@ -219,9 +218,9 @@ class StudentFamily(Family):
 
     def log_density(self, s: Entries, given: Given) -> Entries:
         y, df, var, _ = given
-        constant = df / 2 * jnp.log1p(1 / df) - 0.5 - _LOG_ROOT_2PI - jnp.log(var) / 2
+        constant = df / 2 * xp.log1p(1 / df) - 0.5 - _LOG_ROOT_2PI - xp.log(var) / 2
         constant += _stirling_error((df + 1) / 2) - _stirling_error(df / 2)
-        return constant - (df + 1) / 2 * jnp.log1p((y - s) ** 2 / (df * var))
+        return constant - (df + 1) / 2 * xp.log1p((y - s) ** 2 / (df * var))
 
     def slopes(self, s: Entries, given: Given) -> tuple[Entries, Entries]:
         weight, square = self.safe_weight(s, given), (given.y - s) ** 2 / (given.size * given.var)
@@ -314,8 +313,8 @@ class OwnFamily(Family):
 
 
 def _column_mean(x: Entries, observed: Array) -> Float[Array, "1 k"]:
-    count = jnp.maximum(observed.sum(axis=0, keepdims=True), 1).astype(x.dtype)
-    return jnp.where(observed, x, 0).sum(axis=0, keepdims=True) / count
+    count = xp.maximum(observed.sum(axis=0, keepdims=True), 1).astype(x.dtype)
+    return xp.where(observed, x, 0).sum(axis=0, keepdims=True) / count
 
 
 def draw_counts(key: PRNGKeyArray, mean: Array) -> Array:

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import jssm
+from jssm.nongaussian import host
 from tests.nongaussian import dense_laplace as dense
 from tests.nongaussian.test_laplace import central, level, volatility
 
@@ -142,6 +143,9 @@ def batch_of(kind):
     if kind == "binomial":
         series = [rng.binomial(9, 1 / (1 + np.exp(-x))) for x in signals]
         return jssm.Level() + jssm.Binomial(), series, {"trials": 9}, {}
+    if kind == "negative_binomial":
+        series = [rng.negative_binomial(4, 4 / (4 + 9 * np.exp(x))) for x in signals]
+        return jssm.Level() + jssm.NegativeBinomial(), series, {}, {}
     if kind == "student_t":
         series = [1e3 + x + 0.1 * rng.standard_t(5, len(x)) for x in signals]
         return jssm.Level() + jssm.StudentT(), series, {"fixed": {"student_t.df": 5}}, {}
@@ -152,7 +156,8 @@ def batch_of(kind):
     return jssm.independent(jssm.Level()) + noise, [*map(pd.DataFrame, series)], {}, {}
 
 
-SLOW = [pytest.param(x, marks=pytest.mark.exhaustive) for x in ("binomial", "student_t", "mixed")]
+OTHERS = "binomial", "negative_binomial", "student_t", "mixed"
+SLOW = [pytest.param(kind, marks=pytest.mark.exhaustive) for kind in OTHERS]
 
 
 @pytest.mark.parametrize("kind", ["poisson", *SLOW])
@@ -175,6 +180,18 @@ def test_a_batch_is_read_at_once_with_the_results_of_its_single_fits(kind, monke
             for name in dict.fromkeys(expected.columns.get_level_values(0)):
                 found = np.sort(own[name]), np.sort(np.ravel(expected[name]))
                 np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["poisson", *SLOW[-2:]])
+def test_results_are_the_same_in_numpy_and_from_a_program(kind, monkeypatch):
+    model, series, given, _ = batch_of(kind)
+    stored, found = pickle.dumps(jssm.fit(model, series[0], **given)), []
+    for compiles in (False, True):
+        monkeypatch.setattr(host, "worth_compiling", lambda *_, answer=compiles: answer)
+        fit = pickle.loads(stored)
+        found.append([fit.forecast(3).sd, fit.components(), fit.residuals()])
+    for in_numpy, compiled in zip(*found, strict=True):
+        np.testing.assert_allclose(in_numpy, compiled, rtol=1e-7, atol=1e-9)
 
 
 def test_a_backtest_forecasts_counts_as_a_fit_at_its_origin_does():

@@ -33,6 +33,12 @@ def test_moments_and_quantiles(family, mean, sd, size):
             assert WEIGHTS @ given.cdf(y - 1) < probability <= WEIGHTS @ given.cdf(y)
 
 
+def test_huge_negative_binomial_counts_have_the_quantiles_of_their_gamma_mixing():
+    arrays = [np.full((1, 1), x, float) for x in (45, 0.5, 3, 0)]
+    y = Predictive(*arrays, ("negative_binomial",)).at(stats.norm.ppf(0.9)).item()
+    np.testing.assert_allclose(WEIGHTS @ GIVEN["gamma"](45 + 0.5 * Z, 3).cdf(y), 0.9, rtol=1e-7)
+
+
 def test_an_unidentified_signal_gets_the_whole_range():
     arrays = (np.full((1, 3), x) for x in (np.nan, np.inf, 4.0, 1.0))
     found = Predictive(*arrays, ("poisson", "binomial", "student_t"))
