@@ -76,9 +76,9 @@ def approximations(system: NonGaussian, y: Float[np.ndarray, "n p"]) -> Approxim
         if not built_in or worth_compiling(work, _PASSES_PER_KERNEL * seconds_in_numpy(n, m, p)):
             sparsity = sparsity_of(system.ssm, None)
             return _approximations(_padded(system, y), stage=stage, sparsity=sparsity)
-        head = diffuse_steps(system.ssm, ~np.isnan(y))
         with in_numpy():
             parts = separate(system, y)
+            head = diffuse_steps(parts.ssm, parts.data.observed)
             return _approximations(parts, stage=stage._replace(head=head), sparsity=None)
 
     with library_settings():

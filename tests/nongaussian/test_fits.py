@@ -194,6 +194,17 @@ def test_results_are_the_same_in_numpy_and_from_a_program(kind, monkeypatch):
         np.testing.assert_allclose(in_numpy, compiled, rtol=1e-7, atol=1e-9)
 
 
+def test_steps_with_no_trials_prolong_the_diffuse_phase_as_gaps_do():
+    rng, s = walk()
+    trials = np.repeat([0.0, 20.0], [40, 20])[:, None]
+    y = rng.binomial(trials.astype(int), 1 / (1 + np.exp(-s[:, None]))) * 1.0
+    fading = {"transition": [[1, 1], [0, 0.5]], "state_cov": 0.01 * np.eye(2), "diffuse": np.eye(2)}
+    ssm = jssm.StateSpace(design=[[1, 0]], obs_cov=[[0]], **fading)
+    system = jssm.NonGaussian(ssm, "binomial", trials)
+    found, expected = (host.approximations(system, x) for x in (y, np.where(trials, y, np.nan)))
+    np.testing.assert_array_equal(found.refined.y, expected.refined.y)
+
+
 def test_a_backtest_forecasts_counts_as_a_fit_at_its_origin_does():
     y, exposure = counts()
     found = jssm.backtest(COUNTS, y, exposure=exposure, steps=2, origins=2, refit=False).to_frame()
