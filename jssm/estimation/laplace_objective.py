@@ -96,10 +96,11 @@ class LaplaceObjective(FilterObjective):
         """A task's moments for Laplace's approximation, or for the refined one."""
         passes = passes_for(parts, None, self.stage, self.builder.sparsity)
         loglik, (status, mode, _, at_mode) = laplace(passes, parts)
-        quadratics = Quadratics.at(parts, mode)
         if refined:
             found = refine(passes, parts, mode)
             quadratics, status = found.quadratics.invertible(parts), worst(status, found.status)
+        else:
+            quadratics = Quadratics.at(parts, mode)
         ssm, data = quadratics.stand_in(parts)
         if refined:  # Without noise in the gaps, their predictions are those of the signal.
             seen = data.observed.any(axis=1)[:, None, None]

@@ -20,7 +20,7 @@ from jssm.routes.checked import sparsity_of
 from jssm.routes.choose import Stage, on_its_route, raise_on_failure, stages_for
 from jssm.routes.host import seconds_in_numpy
 from jssm.routes.plan import diffuse_steps
-from jssm.system.nongaussian import NonGaussian, columns_of, size_by_step
+from jssm.system.nongaussian import NonGaussian, columns_of, has_own_density, size_by_step
 from jssm.system.observations import split_gaps, with_gaps
 from jssm.system.padding import padded
 from jssm.system.statespace import Indefinite, StateSpace, unchecked
@@ -69,11 +69,11 @@ def approximations(system: NonGaussian, y: Float[np.ndarray, "n p"]) -> Approxim
         ValueError: If the input is invalid, or there is no mode.
     """
     (n, p), (m, q), families = y.shape, system.ssm.diffuse.shape, columns_of(system)
-    built_in = all(isinstance(family, str) for family in families)
+    seconds = _PASSES_PER_KERNEL * seconds_in_numpy(n, m, p)
 
     def on(stage: Stage) -> Any:
         work = families, stage.route, round_length(n), m, q
-        if not built_in or worth_compiling(work, _PASSES_PER_KERNEL * seconds_in_numpy(n, m, p)):
+        if has_own_density(system) or worth_compiling(work, seconds):
             sparsity = sparsity_of(system.ssm, None)
             return _approximations(_padded(system, y), stage=stage, sparsity=sparsity)
         with in_numpy():

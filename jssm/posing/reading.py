@@ -103,10 +103,10 @@ def forecasts(fitted: Sequence[Fitted], futures: Sequence[Series]) -> list[Any]:
             else:
                 yield Normal(mean[steps] + case.offset, np.sqrt(var[steps])) if ok else None
 
-    each = zip(
-        _each(fitted, problem_of, work), (one.series.transform for one in fitted), strict=True
-    )
-    return [own._replace(transform=scale) if own and scale else own for own, scale in each]
+    return [
+        own._replace(transform=one.series.transform) if isinstance(own, Normal) else own
+        for own, one in zip(_each(fitted, problem_of, work), fitted, strict=True)
+    ]
 
 
 def components(fitted: Sequence[Fitted], statistic: str) -> list[np.ndarray | None]:

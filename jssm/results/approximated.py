@@ -36,7 +36,7 @@ from jssm.results.history import (
     joined,
     with_calendar,
 )
-from jssm.system.nongaussian import GAUSSIAN, NonGaussian, columns_of, size_by_step
+from jssm.system.nongaussian import GAUSSIAN, NonGaussian, columns_of, has_own_density, size_by_step
 from jssm.system.padding import over_time
 from jssm.system.statespace import StateSpace, unchecked
 
@@ -130,7 +130,7 @@ class ApproximatedHistory(History):
     @property
     def has_own_density(self) -> bool:
         """Whether a family is a user's function."""
-        return not all(isinstance(name, str) for name in columns_of(self.system))
+        return has_own_density(self.system)
 
     @staticmethod
     def _sizes(system: NonGaussian, n: int) -> Table:

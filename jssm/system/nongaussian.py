@@ -88,6 +88,11 @@ def family_named(name: Named) -> Family | None:
     return FAMILIES.get(name) if isinstance(name, str) else None
 
 
+def has_own_density(system: NonGaussian) -> bool:
+    """Whether a family is a user's function."""
+    return not all(isinstance(name, str) for name in columns_of(system))
+
+
 def columns_of(system: NonGaussian) -> tuple[Named, ...]:
     """The family of each column, checked."""
     p, family = system.ssm.design.shape[-2], system.family
